@@ -1,0 +1,1 @@
+"""Exports that deploy without the original model. Private."""

@@ -1,0 +1,1 @@
+"""Exact integer products and fused element-wise steps. Private."""

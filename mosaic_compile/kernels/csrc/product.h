@@ -1,0 +1,258 @@
+// Exact integer matrix products: out[token][row] = sum over terms of factor * <x[token], w[row]>.
+//
+// Weights are read where they lie, row by row, so one layout serves uploads, shards, mapped files and
+// every token count. Only the activations are rearranged.
+#pragma once
+#include <algorithm>
+#include <memory>
+#include <type_traits>
+#include <vector>
+
+#include "simd.h"
+
+using Size = int64_t;
+
+// 512 products of a 16-bit half and a secret in [-127, 127] just fit in 32 bits.
+constexpr Size DEPTH_BLOCK = 512;
+// A block's weights and sums stay in a 512 KB L2 cache.
+constexpr Size ROW_BLOCK = 48;
+constexpr Size TOKEN_BLOCK = 512;
+
+inline Size round_up(Size value, Size step) { return (value + step - 1) / step * step; }
+
+// A matrix of bytes, or one signed 16-bit half of a matrix of 32-bit integers.
+struct Plane {
+  enum Kind { BYTES, LOW, HIGH } kind;
+  const void* data;
+  Size stride;
+
+  const int8_t* bytes(Size row) const { return static_cast<const int8_t*>(data) + row * stride; }
+
+  template <class E>
+  void copy(Size row, Size first, Size count, Size padded, E* __restrict to) const {
+    if (kind == BYTES) {
+      const int8_t* from = bytes(row) + first;
+      for (Size k = 0; k < count; ++k) to[k] = from[k];
+    } else {
+      const uint32_t* from = static_cast<const uint32_t*>(data) + row * stride + first;
+      const uint32_t carry = kind == HIGH ? 0x8000 : 0, shift = kind == HIGH ? 16 : 0;
+      for (Size k = 0; k < count; ++k) to[k] = static_cast<E>((from[k] + carry) >> shift);
+    }
+    std::fill(to + count, to + padded, 0);
+  }
+
+  void prefetch(Size row, Size first, Size count) const {
+    const Size width = kind == BYTES ? 1 : 4;
+    const char* from = static_cast<const char*>(data) + (row * stride + first) * width;
+    for (Size k = 0; k < count * width; k += 64) __builtin_prefetch(from + k, 0, 2);
+  }
+};
+
+struct Term {
+  int x, w;
+  uint32_t factor;
+};
+
+struct Product {
+  std::vector<Plane> x, w;
+  std::vector<Term> terms;
+  Size tokens, rows, depth;
+  int threads;
+};
+
+// Memory that a thread keeps between calls, because fresh pages cost more than small products.
+template <class T, int Purpose>
+T* scratch(Size count) {
+  static thread_local std::vector<char> memory;
+  size_t bytes = count * sizeof(T), room = bytes + 64;
+  if (memory.size() < room) memory.resize(room);
+  void* start = memory.data();
+  return static_cast<T*>(std::align(64, bytes, start, room));
+}
+
+// Dot products of R rows of bytes with T rows of 16-bit integers.
+template <int R, int T>
+INLINE void dot_tile(const int8_t* const* w, Size ahead, const int16_t* x, Size x_stride, Size first,
+                     Size last, int32_t (&out)[R][T]) {
+  Size k = first;
+#ifdef MOSAIC_SIMD
+  Vec sums[R][T] = {};
+  for (; k + 64 <= last; k += 64) {
+    UNROLL for (int r = 0; r < R; ++r) __builtin_prefetch(w[r] + k + ahead, 0, 2);
+    UNROLL for (Size at = k; at < k + 64; at += 2 * LANES) {
+      Vec row[R];
+      UNROLL for (int r = 0; r < R; ++r) row[r] = widen(w[r] + at);
+      UNROLL for (int t = 0; t < T; ++t) {
+        const Vec token = load(x + t * x_stride + at);
+        UNROLL for (int r = 0; r < R; ++r) multiply_add<int16_t>(sums[r][t], row[r], token);
+      }
+    }
+  }
+  UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t) out[r][t] = lane_sum(sums[r][t]);
+#else
+  (void)ahead;
+  std::memset(out, 0, sizeof out);
+#endif
+  for (; k < last; ++k)
+    UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t)
+      out[r][t] += int16_t{w[r][k]} * x[t * x_stride + k];
+}
+
+template <int T, class Sum>
+void dot_strip(const Product& p, const Term& term, Size first_row, const int16_t* x, Sum* sums, Size width) {
+  constexpr int R = T <= 2 ? 4 : 2;
+  const Plane& plane = p.w[term.w];
+  const Size step = std::is_same_v<Sum, double> ? DEPTH_BLOCK : p.depth;
+  for (int part = 0; part < 4; part += R) {
+    const int8_t* w[R];
+    for (int r = 0; r < R; ++r) w[r] = plane.bytes(std::min(first_row + part + r, p.rows - 1));
+    for (Size k = 0; k < p.depth; k += step) {
+      int32_t tile[R][T];
+      dot_tile<R, T>(w, 4 * plane.stride, x, p.depth, k, std::min(k + step, p.depth), tile);
+      for (int r = 0; r < R; ++r)
+        for (int t = 0; t < T; ++t) sums[(part + r) * width + t] += Sum(tile[r][t]) * Sum(term.factor);
+    }
+  }
+}
+
+// For few tokens, where streaming the weights is all that counts. The weights must be bytes.
+template <class Sum, class Finish>
+void multiply_by_dots(const Product& p, Finish finish) {
+  constexpr Size BLOCK = 32;
+  int16_t* x = scratch<int16_t, 0>(p.x.size() * BLOCK * p.depth);
+  for (Size token = 0; token < p.tokens; token += BLOCK) {
+    const Size count = std::min(BLOCK, p.tokens - token);
+    for (size_t plane = 0; plane < p.x.size(); ++plane)
+      for (Size t = 0; t < count; ++t)
+        p.x[plane].copy(token + t, 0, p.depth, p.depth, x + (plane * count + t) * p.depth);
+#pragma omp parallel for schedule(guided) num_threads(p.threads) if (p.rows > ROW_BLOCK)
+    for (Size row = 0; row < p.rows; row += ROW_BLOCK) {
+      const Size rows = std::min(ROW_BLOCK, p.rows - row);
+      Sum sums[ROW_BLOCK * BLOCK];
+      std::fill_n(sums, ROW_BLOCK * count, 0);
+      for (const Term& term : p.terms)
+        for (Size r = 0; r < rows; r += 4)
+          for (Size t = 0; t < count; t += 4) {
+            constexpr decltype(&dot_strip<1, Sum>) strips[] = {dot_strip<1, Sum>, dot_strip<2, Sum>,
+                                                               dot_strip<3, Sum>, dot_strip<4, Sum>};
+            strips[std::min<Size>(4, count - t) - 1](p, term, row + r, x + (term.x * count + t) * p.depth,
+                                                     sums + r * count + t, count);
+          }
+      finish(sums, count, token, count, row, rows);
+    }
+  }
+}
+
+#ifdef MOSAIC_SIMD
+constexpr Size PANEL = 2 * LANES;  // Tokens side by side in two vectors.
+
+template <class E, class Sum>
+__attribute__((noinline)) void panel_tile(const E* w, const int32_t* x, Size groups, const int32_t* offsets,
+                                          Sum factor, Sum* __restrict sums, Size width) {
+  Vec tile[TILE_ROWS][2] = {};
+#pragma GCC unroll 2
+  for (Size g = 0; g < groups; ++g) {
+    const Vec left = load(x + g * PANEL), right = load(x + g * PANEL + LANES);
+    UNROLL for (int r = 0; r < TILE_ROWS; ++r) {
+      const Vec weight = broadcast(w + r * DEPTH_BLOCK + g * (4 / sizeof(E)));
+      multiply_add<E>(tile[r][0], left, weight);
+      multiply_add<E>(tile[r][1], right, weight);
+    }
+  }
+  Vec kept[TILE_ROWS][2];
+  UNROLL for (int r = 0; r < TILE_ROWS; ++r) UNROLL for (int h = 0; h < 2; ++h)
+    kept[r][h] = sizeof(E) == 1 ? tile[r][h] - offsets[r] : tile[r][h];
+  int32_t values[TILE_ROWS][PANEL];
+  std::memcpy(values, kept, sizeof values);
+  for (int r = 0; r < TILE_ROWS; ++r)
+#pragma omp simd
+    for (int t = 0; t < PANEL; ++t) sums[r * width + t] += Sum(values[r][t]) * factor;
+}
+
+// Interleaves PANEL tokens, four bytes at a time. Bytes are shifted by 128 to make them unsigned.
+template <class E>
+void pack_panel(const Plane& plane, Size token, Size tokens, Size first, Size count, int32_t* to) {
+  constexpr Size GROUP = 4 / sizeof(E);
+  const Size padded = round_up(count, GROUP);
+  E lines[PANEL][DEPTH_BLOCK];
+  for (Size t = 0; t < PANEL; ++t)
+    plane.copy(std::min(token + t, tokens - 1), first, count, padded, lines[t]);
+  for (Size g = 0; g < padded / GROUP; ++g)
+    UNROLL for (Size t = 0; t < PANEL; ++t)
+      to[g * PANEL + t] = load<uint32_t>(&lines[t][g * GROUP]) ^ (sizeof(E) == 1 ? 0x80808080u : 0);
+}
+
+// For many tokens, where the multipliers set the pace.
+template <class E, class Sum, class Finish>
+void multiply_by_panels(const Product& p, Finish finish) {
+  constexpr Size GROUP = 4 / sizeof(E), PACKED = DEPTH_BLOCK / GROUP * PANEL;
+  const Size blocks = round_up(p.depth, DEPTH_BLOCK) / DEPTH_BLOCK, planes = p.x.size();
+  // Packed activations are read once for each block of rows, so they should stay in the L3 cache.
+  const Size most = std::clamp<Size>((8 << 20) / (planes * p.depth * sizeof(E)) / 32 * 32, 128, TOKEN_BLOCK);
+  for (Size token = 0; token < p.tokens; token += most) {
+    const Size count = std::min(most, p.tokens - token), width = round_up(count, PANEL), panels = width / PANEL;
+    int32_t* x = scratch<int32_t, 0>(planes * blocks * panels * PACKED);
+#pragma omp parallel num_threads(p.threads)
+    {
+#pragma omp for schedule(static)
+      for (Size i = 0; i < planes * blocks * panels; ++i) {
+        const Size k = i / panels % blocks * DEPTH_BLOCK;
+        pack_panel<E>(p.x[i / panels / blocks], token + i % panels * PANEL, p.tokens, k,
+                      std::min(DEPTH_BLOCK, p.depth - k), x + i * PACKED);
+      }
+      E* w = scratch<E, 1>(ROW_BLOCK * DEPTH_BLOCK);
+      Sum* sums = scratch<Sum, 2>(ROW_BLOCK * TOKEN_BLOCK);
+      int32_t offsets[ROW_BLOCK] = {};
+#pragma omp for schedule(guided) nowait
+      for (Size row = 0; row < p.rows; row += ROW_BLOCK) {
+        const Size rows = std::min(ROW_BLOCK, p.rows - row), tiled = round_up(rows, TILE_ROWS);
+        std::fill_n(sums, tiled * width, 0);
+        for (Size block = 0; block < blocks; ++block) {
+          const Size k = block * DEPTH_BLOCK, depth = std::min(DEPTH_BLOCK, p.depth - k);
+          const Size padded = round_up(depth, GROUP);
+          const bool wraps = block + 1 == blocks;
+          for (const Term& term : p.terms) {
+            const Plane& plane = p.w[term.w];
+            for (Size r = 0; r < tiled; ++r) {
+              E* line = w + r * DEPTH_BLOCK;
+              plane.copy(std::min(row + r, p.rows - 1), k, depth, padded, line);
+              if constexpr (sizeof(E) == 1) {
+                int32_t total = 0;
+                for (Size i = 0; i < padded; ++i) total += line[i];
+                offsets[r] = 128 * total;
+              }
+            }
+            for (Size panel = 0; panel < panels; ++panel)
+              for (Size r = 0; r < tiled; r += TILE_ROWS) {
+                // The next block of weights arrives a few rows at a time, behind the arithmetic.
+                for (Size next = r + panel; next < r + TILE_ROWS; next += panels)
+                  plane.prefetch(std::min(row + next + (wraps ? ROW_BLOCK : 0), p.rows - 1),
+                                 wraps ? 0 : k + DEPTH_BLOCK, DEPTH_BLOCK);
+                panel_tile<E, Sum>(w + r * DEPTH_BLOCK, x + ((term.x * blocks + block) * panels + panel) * PACKED,
+                                   padded / GROUP, offsets + r, Sum(term.factor),
+                                   sums + r * width + panel * PANEL, width);
+              }
+          }
+        }
+        finish(sums, width, token, count, row, rows);
+      }
+    }
+  }
+}
+#endif
+
+// Calls finish(sums, width, first token, tokens, first row, rows) for each block, where
+// sums[row * width + token] is exact: modulo 2^32 for uint32_t, and as an integer for double.
+template <class E, class Sum, class Finish>
+void multiply(const Product& p, Finish finish) {
+  const bool bytes = p.w[0].kind == Plane::BYTES;
+#ifdef MOSAIC_SIMD
+  if (!bytes || p.tokens > 12) return multiply_by_panels<E, Sum>(p, finish);
+#endif
+  if (bytes) return multiply_by_dots<Sum>(p, finish);
+  Product swapped{p.w, p.x, p.terms, p.rows, p.tokens, p.depth, p.threads};
+  for (Term& term : swapped.terms) std::swap(term.x, term.w);
+  multiply_by_dots<Sum>(swapped, [&](Sum* sums, Size width, Size row, Size rows, Size token, Size tokens) {
+    for (Size t = 0; t < tokens; ++t) finish(sums + t * width, 1, token + t, 1, row, rows);
+  });
+}

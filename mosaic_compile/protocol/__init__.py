@@ -1,0 +1,1 @@
+"""The mathematics of the protocol, free of graphs and sockets. Private."""

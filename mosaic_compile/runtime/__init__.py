@@ -1,0 +1,1 @@
+"""State and I/O: the client, its caches, and the workers. Private."""
