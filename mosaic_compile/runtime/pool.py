@@ -1,0 +1,233 @@
+"""The client's view of its workers: who holds what, who has failed, and who has cheated."""
+
+import dataclasses
+import os
+import threading
+import warnings
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NoReturn, TypeVar
+
+import torch
+from torch import Tensor
+
+from mosaic_compile.errors import IntegrityError, MosaicWarning, UnknownHandleError, WorkerError
+from mosaic_compile.kernels.layout import Layout
+from mosaic_compile.kernels.memory import empty
+from mosaic_compile.protocol.check import Check
+from mosaic_compile.runtime.forking import ResetOnFork
+from mosaic_compile.runtime.stats import Counters
+from mosaic_compile.runtime.worker import Worker
+
+T = TypeVar("T")
+Blocks = Iterable[Tensor]
+_UPLOAD_ATTEMPTS = 3
+IN_FLIGHT = 3
+"""Chunks of a long input under way at once: one going out, one being multiplied, one coming back."""
+
+
+def new_handle() -> str:
+    return os.urandom(16).hex()
+
+
+@dataclasses.dataclass(eq=False)
+class Shard:
+    """Consecutive rows of a masked weight, or of a helper matrix. Workers drop it when it is collected."""
+
+    handle: str
+    layout: Layout
+    rows: int
+    columns: int
+    blocks: Callable[[], Blocks]
+    """Gives the same limbs each time, in blocks of rows, for a worker that lacks them."""
+    check: Check = dataclasses.field(init=False)
+    preloaded: bool = False
+    """Whether workers may hold it already, from an export."""
+
+
+class Stack:
+    """The shards that one worker multiplies by in one call, and their check."""
+
+    def __init__(self, parts: Sequence[Shard], member: "Member") -> None:
+        self.handle, self.parts, self.member = new_handle(), parts, member
+        self.rows = sum(part.rows for part in parts)
+        self.check = Check.stack([part.check for part in parts])
+
+
+class Member(ResetOnFork):
+    """One worker of the pool."""
+
+    def __init__(self, worker: Worker, name: str) -> None:
+        super().__init__()
+        self.worker, self.name = worker, name
+        self.resident: set[str] = set()
+        self.losses = 0
+        self.failed = self.refused = False
+
+    def _reset(self) -> None:
+        self.lock = threading.RLock()
+        self.threads = ThreadPoolExecutor(IN_FLIGHT, "mosaic")
+
+    def call(self, method: Callable[..., T], *arguments: object) -> T:
+        """Call the worker. Whatever goes wrong there is the worker's failure."""
+        try:
+            return method(*arguments)
+        except IntegrityError as error:
+            self.refuse(error)
+        except WorkerError:
+            raise
+        except Exception as error:
+            raise WorkerError(f"{type(error).__name__}: {error}") from error
+
+    def refuse(self, error: IntegrityError) -> NoReturn:
+        self.refused = True
+        raise IntegrityError(
+            f"Worker {self.name} failed the integrity check: {error}. The reply was discarded, and this "
+            "worker will not be used again. It is faulty or dishonest; replace it."
+        ) from None
+
+    def hold(self, item: Shard | Stack) -> None:
+        """Have the worker drop `item` when the client does."""
+        weakref.finalize(item, self._release, item.handle).atexit = False
+
+    def _release(self, handle: str) -> None:
+        self.resident.discard(handle)
+        self.worker.free(handle)
+
+
+class Pool:
+    def __init__(self, workers: Sequence[Worker], sharding: str, counters: Counters) -> None:
+        names = [worker.name for worker in workers]
+        self.members = [
+            Member(worker, name if names.count(name) == 1 else f"{name} (workers[{index}])")
+            for index, (worker, name) in enumerate(zip(workers, names, strict=True))
+        ]
+        self.shards = len(workers) if sharding == "matrix" else 1
+        self.concurrent = self.shards > 1 or not all(worker.in_process for worker in workers)
+        self.counters = counters
+        self._placed = 0
+
+    def place(self, size: int, model_size: int) -> list[Member]:
+        """The member for each shard of the next layer. Layers of one model arrive in order."""
+        if self.shards > 1:
+            return self.members
+        position = (self._placed + size // 2) % model_size
+        self._placed += size
+        return [self.members[position * len(self.members) // model_size]]
+
+    def begin_model(self) -> None:
+        self._placed = 0
+
+    def offer(self, member: Member, shard: Shard, blocks: Blocks) -> None:
+        """Run through `blocks`, uploading them if the worker will take them. If not, `install` tries again."""
+        remaining = iter(blocks)
+        if not member.refused and not member.failed:
+            try:
+                self._upload(member, shard, remaining)
+            except UnknownHandleError:
+                pass
+            except WorkerError as error:
+                self._note_failure(member, error, set())
+        for _ in remaining:
+            pass
+
+    def install(self, stack: Stack) -> None:
+        """Make sure that some worker holds the stack."""
+        self._with_failover(stack, lambda member: None)
+
+    def multiply(self, stack: Stack, masked: Tensor) -> tuple[Member, Tensor]:
+        """Who answered, and a private copy of the reply, not yet checked. Sending X′ again is safe."""
+
+        def ask(member: Member) -> tuple[Member, Tensor]:
+            # A worker in this process could change X′ or its reply while they are checked.
+            self.counters.add(bytes_sent=masked.numel())
+            reply = member.call(member.worker.gemm, stack.handle, _copy(masked, masked.device))
+            shape = (*masked.shape[:2], stack.rows)
+            plain = type(reply) is Tensor and reply.layout == torch.strided and not reply.is_meta
+            if not plain or reply.dtype != torch.int8 or reply.shape != shape:
+                member.refuse(IntegrityError("its reply has the wrong shape or type"))
+            self.counters.add(bytes_received=reply.numel())
+            return member, _copy(reply, masked.device)
+
+        return self._with_failover(stack, ask)
+
+    def _with_failover(self, stack: Stack, action: Callable[[Member], T]) -> T:
+        failures: dict[Member, WorkerError] = {}
+        while member := self._choose(stack, failures):
+            try:
+                result = self._attempt(member, stack, action)
+            except WorkerError as error:
+                failures[member] = error
+                self._note_failure(member, error, set(failures))
+                continue
+            if member is not stack.member:
+                self.counters.add(failovers=1)
+            stack.member, member.failed = member, False
+            return result
+        cheats = ", ".join(member.name for member in self.members if member.refused)
+        if not failures:
+            raise IntegrityError(f"No worker is left: {cheats} failed an integrity check. Use other workers.")
+        causes = " ".join(
+            f"Worker {member.name} failed: {str(error).rstrip('.')}." for member, error in failures.items()
+        )
+        last = list(failures.values())[-1]
+        raise WorkerError(f"{causes} No other worker is left, and nothing was computed locally.") from last
+
+    def _choose(self, stack: Stack, tried: Iterable[Member]) -> Member | None:
+        """The stack's own worker, else the least loaded. One that failed earlier is the last resort."""
+        left = [member for member in self.members if not member.refused and member not in tried]
+        return min(left, key=lambda m: (m.failed, m is not stack.member, len(m.resident)), default=None)
+
+    def _note_failure(self, member: Member, error: WorkerError, tried: set[Member]) -> None:
+        first, member.failed = not member.failed, True
+        if first and any(m is not member and m not in tried and not m.refused for m in self.members):
+            message = f"Worker {member.name} failed: {str(error).rstrip('.')}. Its work moves to the others."
+            warnings.warn(message, MosaicWarning, stacklevel=2)
+
+    def _attempt(self, member: Member, stack: Stack, action: Callable[[Member], T]) -> T:
+        for _ in range(_UPLOAD_ATTEMPTS):
+            losses = member.losses
+            try:
+                if stack.handle not in member.resident:
+                    self._install(member, stack)
+                return action(member)
+            except UnknownHandleError:
+                with member.lock:
+                    if member.losses == losses:  # Else another thread has seen the same loss.
+                        member.losses += 1
+                        member.resident.clear()
+        raise WorkerError(f"it lost the uploaded weights {_UPLOAD_ATTEMPTS} times in a row")
+
+    def _install(self, member: Member, stack: Stack) -> None:
+        def try_stack() -> None:
+            member.call(member.worker.stack, stack.handle, [part.handle for part in stack.parts], stack.rows)
+            member.hold(stack)
+            member.resident.add(stack.handle)
+
+        with member.lock:
+            missing = [part for part in stack.parts if part.handle not in member.resident]
+            if all(part.preloaded for part in missing):
+                try:
+                    return try_stack()
+                except UnknownHandleError:
+                    if not missing:
+                        raise
+            for part in missing:
+                self._upload(member, part, iter(part.blocks()))
+            return try_stack()
+
+    def _upload(self, member: Member, shard: Shard, blocks: Iterator[Tensor]) -> None:
+        member.hold(shard)
+        member.call(member.worker.allocate, shard.handle, shard.layout, shard.rows, shard.columns)
+        row = 0
+        for limbs in blocks:
+            rows, size = limbs.shape[1], limbs.numel()
+            member.call(member.worker.write, shard.handle, row, limbs)
+            self.counters.add(bytes_uploaded=size)
+            row += rows
+        member.resident.add(shard.handle)
+
+
+def _copy(limbs: Tensor, device: torch.device) -> Tensor:
+    return empty(limbs.shape, torch.int8, device).copy_(limbs)
