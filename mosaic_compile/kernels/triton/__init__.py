@@ -1,0 +1,5 @@
+"""The kernels for CUDA devices."""
+
+from mosaic_compile._extras import require
+
+require("triton", "triton")
