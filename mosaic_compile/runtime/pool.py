@@ -1,24 +1,25 @@
 """The client's view of its workers: who holds what, who has failed, and who has cheated."""
 
 import dataclasses
+import itertools
 import os
 import threading
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NoReturn, TypeVar
 
 import torch
 from torch import Tensor
 
-from mosaic_compile.errors import IntegrityError, MosaicWarning, UnknownHandleError, WorkerError
+from mosaic_compile.errors import IntegrityError, MosaicError, MosaicWarning, UnknownHandleError, WorkerError
 from mosaic_compile.kernels.layout import Layout
 from mosaic_compile.kernels.memory import empty
 from mosaic_compile.protocol.check import Check
 from mosaic_compile.runtime.forking import ResetOnFork
 from mosaic_compile.runtime.stats import Counters
-from mosaic_compile.runtime.worker import Worker
+from mosaic_compile.runtime.worker import HandshakeError, NoRoomError, Worker, is_out_of_memory
 
 T = TypeVar("T")
 Blocks = Iterable[Tensor]
@@ -62,8 +63,9 @@ class Member(ResetOnFork):
         super().__init__()
         self.worker, self.name = worker, name
         self.resident: set[str] = set()
+        self._watched: weakref.WeakSet[Shard | Stack] = weakref.WeakSet()
         self.losses = 0
-        self.failed = self.refused = False
+        self.failed = self.refused = self.was_full = False
 
     def _reset(self) -> None:
         self.lock = threading.RLock()
@@ -78,6 +80,8 @@ class Member(ResetOnFork):
         except WorkerError:
             raise
         except Exception as error:
+            if is_out_of_memory(error):
+                raise NoRoomError(f"it is out of memory ({str(error) or type(error).__name__})") from error
             raise WorkerError(f"{type(error).__name__}: {error}") from error
 
     def refuse(self, error: IntegrityError) -> NoReturn:
@@ -89,7 +93,9 @@ class Member(ResetOnFork):
 
     def hold(self, item: Shard | Stack) -> None:
         """Have the worker drop `item` when the client does."""
-        weakref.finalize(item, self._release, item.handle).atexit = False
+        if item not in self._watched:
+            self._watched.add(item)
+            weakref.finalize(item, self._release, item.handle).atexit = False
 
     def _release(self, handle: str) -> None:
         self.resident.discard(handle)
@@ -106,21 +112,43 @@ class Pool:
         self.shards = len(workers) if sharding == "matrix" else 1
         self.concurrent = self.shards > 1 or not all(worker.in_process for worker in workers)
         self.counters = counters
-        self._placed = 0
+        self._placed, self._connected = 0, False
+
+    def connect(self) -> None:
+        """Reach the workers, once. Wrong settings are an error; a worker that is only down is passed over."""
+        if self._connected:
+            return
+        usable = [member for member in self.members if not member.refused]
+        with ThreadPoolExecutor(len(self.members)) as threads:
+            errors = zip(usable, (map if len(usable) < 2 else threads.map)(_try_connect, usable), strict=True)
+            failures = {member: error for member, error in errors if error}
+        if wrong := {
+            member: error for member, error in failures.items() if isinstance(error, HandshakeError)
+        }:
+            raise WorkerError(_causes(wrong))
+        if len(failures) == len(usable):
+            raise self._none_left(failures)
+        for member, error in failures.items():
+            self._note_failure(member, error, failures)
+        self._connected = True
 
     def place(self, size: int, model_size: int) -> list[Member]:
         """The member for each shard of the next layer. Layers of one model arrive in order."""
+        self.connect()
+        healthy = [member for member in self.members if not member.failed and not member.refused]
+        healthy = healthy or self.members
         if self.shards > 1:
-            return self.members
+            stand_ins = itertools.cycle(healthy)
+            return [member if member in healthy else next(stand_ins) for member in self.members]
         position = (self._placed + size // 2) % model_size
         self._placed += size
-        return [self.members[position * len(self.members) // model_size]]
+        return [healthy[position * len(healthy) // model_size]]
 
     def begin_model(self) -> None:
         self._placed = 0
 
     def offer(self, member: Member, shard: Shard, blocks: Blocks) -> None:
-        """Run through `blocks`, uploading them if the worker will take them. If not, `install` tries again."""
+        """Run through `blocks`, uploading them if the worker takes them. If not, `install` tries again."""
         remaining = iter(blocks)
         if not member.refused and not member.failed:
             try:
@@ -128,12 +156,13 @@ class Pool:
             except UnknownHandleError:
                 pass
             except WorkerError as error:
-                self._note_failure(member, error, set())
+                self._note_failure(member, error, ())
         for _ in remaining:
             pass
 
     def install(self, stack: Stack) -> None:
         """Make sure that some worker holds the stack."""
+        self.connect()
         self._with_failover(stack, lambda member: None)
 
     def multiply(self, stack: Stack, masked: Tensor) -> tuple[Member, Tensor]:
@@ -159,30 +188,33 @@ class Pool:
                 result = self._attempt(member, stack, action)
             except WorkerError as error:
                 failures[member] = error
-                self._note_failure(member, error, set(failures))
+                self._note_failure(member, error, failures)
                 continue
             if member is not stack.member:
                 self.counters.add(failovers=1)
             stack.member, member.failed = member, False
             return result
+        raise self._none_left(failures) from next(reversed(failures.values()), None)
+
+    def _none_left(self, failures: Mapping[Member, WorkerError]) -> MosaicError:
         cheats = ", ".join(member.name for member in self.members if member.refused)
         if not failures:
-            raise IntegrityError(f"No worker is left: {cheats} failed an integrity check. Use other workers.")
-        causes = " ".join(
-            f"Worker {member.name} failed: {str(error).rstrip('.')}." for member, error in failures.items()
-        )
-        last = list(failures.values())[-1]
-        raise WorkerError(f"{causes} No other worker is left, and nothing was computed locally.") from last
+            return IntegrityError(f"No worker is left: {cheats} failed an integrity check. Use others.")
+        causes = _causes(failures) + (f" {cheats} failed an integrity check earlier." if cheats else "")
+        return WorkerError(f"{causes} No other worker is left, and nothing was computed locally.")
 
-    def _choose(self, stack: Stack, tried: Iterable[Member]) -> Member | None:
+    def _choose(self, stack: Stack, tried: Collection[Member]) -> Member | None:
         """The stack's own worker, else the least loaded. One that failed earlier is the last resort."""
         left = [member for member in self.members if not member.refused and member not in tried]
         return min(left, key=lambda m: (m.failed, m is not stack.member, len(m.resident)), default=None)
 
-    def _note_failure(self, member: Member, error: WorkerError, tried: set[Member]) -> None:
-        first, member.failed = not member.failed, True
+    def _note_failure(self, member: Member, error: WorkerError, tried: Collection[Member]) -> None:
+        if isinstance(error, NoRoomError):  # Moving what it holds as well would only fill the others.
+            first, member.was_full, moves = not member.was_full, True, "What does not fit"
+        else:
+            first, member.failed, moves = not member.failed, True, "Its work"
         if first and any(m is not member and m not in tried and not m.refused for m in self.members):
-            message = f"Worker {member.name} failed: {str(error).rstrip('.')}. Its work moves to the others."
+            message = f"{_causes({member: error})} {moves} moves to the other workers."
             warnings.warn(message, MosaicWarning, stacklevel=2)
 
     def _attempt(self, member: Member, stack: Stack, action: Callable[[Member], T]) -> T:
@@ -195,8 +227,8 @@ class Pool:
             except UnknownHandleError:
                 with member.lock:
                     if member.losses == losses:  # Else another thread has seen the same loss.
-                        member.losses += 1
                         member.resident.clear()
+                        member.losses += 1
         raise WorkerError(f"it lost the uploaded weights {_UPLOAD_ATTEMPTS} times in a row")
 
     def _install(self, member: Member, stack: Stack) -> None:
@@ -206,6 +238,8 @@ class Pool:
             member.resident.add(stack.handle)
 
         with member.lock:
+            if stack.handle in member.resident:  # Another chunk's thread was first.
+                return None
             missing = [part for part in stack.parts if part.handle not in member.resident]
             if all(part.preloaded for part in missing):
                 try:
@@ -227,6 +261,20 @@ class Pool:
             self.counters.add(bytes_uploaded=size)
             row += rows
         member.resident.add(shard.handle)
+
+
+def _try_connect(member: Member) -> WorkerError | None:
+    try:
+        member.call(member.worker.connect)
+    except WorkerError as error:
+        return error
+    return None
+
+
+def _causes(failures: Mapping[Member, WorkerError]) -> str:
+    return " ".join(
+        f"Worker {member.name} failed: {str(error).rstrip('.')}." for member, error in failures.items()
+    )
 
 
 def _copy(limbs: Tensor, device: torch.device) -> Tensor:

@@ -14,6 +14,19 @@ from mosaic_compile.kernels.memory import empty
 from mosaic_compile.kernels.routes import kernels_for
 
 
+class HandshakeError(WorkerError):
+    """The token, the certificate or the version is wrong. Only a change of settings mends that."""
+
+
+class NoRoomError(WorkerError):
+    """The worker lacks the memory for this request. It can go on with what it holds."""
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    cpu_allocator = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
+    return cpu_allocator or isinstance(error, NoRoomError | MemoryError | torch.OutOfMemoryError)
+
+
 class Worker(abc.ABC):
     """Holds masked matrices under opaque handles, and multiplies masked activations by them.
 
@@ -26,6 +39,9 @@ class Worker(abc.ABC):
 
     in_process = True
     """False if `gemm` mostly waits. The client then works meanwhile, and pipelines long inputs."""
+
+    def connect(self) -> None:  # noqa: B027
+        """Raise if the worker cannot be used. The client asks before it masks its first weight."""
 
     @abc.abstractmethod
     def allocate(self, handle: str, layout: Layout, rows: int, columns: int) -> None:
