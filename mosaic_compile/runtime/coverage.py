@@ -35,8 +35,11 @@ class Coverage:
         self._seen = WeakIdKeyDictionary()
         self._models: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 
-    def watch(self, model: nn.Module) -> None:
+    def watch(self, model: nn.Module) -> bool:
+        """Report this model's unseen layers from now on, and say whether it is new."""
+        new = model not in self._models
         self._models.add(model)
+        return new
 
     def saw(self, tensor: Tensor) -> None:
         self._seen[tensor] = True

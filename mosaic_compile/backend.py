@@ -1,0 +1,164 @@
+"""The `torch.compile` entry point: run the passes on a captured graph, and hand back a callable."""
+
+import collections
+import dataclasses
+import functools
+import warnings
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from torch import nn
+from torch.fx import GraphModule
+
+from mosaic_compile.capture.limits import stay_below_recompile_limit
+from mosaic_compile.capture.names import matrix_names, running, running_model, tensor_names, weight_inputs
+from mosaic_compile.capture.options import read_options
+from mosaic_compile.errors import MosaicError, MosaicWarning, UsageError
+from mosaic_compile.passes import ops, pipeline, reasons
+from mosaic_compile.passes.find_linears import Local
+from mosaic_compile.passes.settings import Settings
+from mosaic_compile.runtime.client import Client
+from mosaic_compile.runtime.coverage import layer_name, linear_weights
+
+
+def mosaic(
+    module: GraphModule,
+    inputs: Sequence[Any],
+    *,
+    options: dict[str, Any] | None = None,
+    mode: str | None = None,
+) -> Callable[..., Any]:
+    """The backend that `torch.compile(model, backend="mosaic", options=...)` finds."""
+    try:
+        if mode is not None:
+            raise UsageError(f"The mosaic backend has no mode {mode!r}. See the option trusted_backend.")
+        return Backend(*read_options(options or {}))(module, inputs)
+    except MosaicError as error:
+        return _failing(error)
+
+
+def _failing(error: MosaicError) -> Callable[..., NoReturn]:
+    """Dynamo would bury an error raised now in one of its own, or even suppress it and run eagerly."""
+    stay_below_recompile_limit(warn=False)
+    kind, message = type(error), str(error)
+
+    def fail(*_: Any) -> NoReturn:
+        raise kind(message)
+
+    return fail
+
+
+@dataclasses.dataclass(frozen=True)
+class Backend:
+    client: Client
+    settings: Settings
+
+    def __call__(self, module: GraphModule, inputs: Sequence[Any]) -> Callable[..., Any]:
+        stay_below_recompile_limit(warn=running.model is None)
+        return _CompiledGraph(self.client, self.settings, CapturedGraph(module, inputs))
+
+
+class CapturedGraph:
+    """A graph from Dynamo. Its weights are inputs, and may belong to another module in each call."""
+
+    def __init__(self, module: GraphModule, inputs: Sequence[Any]) -> None:
+        self.weights = weight_inputs(module, inputs)
+        self.after_break = getattr(getattr(module, "compile_subgraph_reason", None), "graph_break", False)
+        self.analysis = pipeline.analyse(module, self.weights)
+
+    def names(self, arguments: Sequence[Any], model: nn.Module | None) -> dict[int, list[str]]:
+        known = {} if model is None else tensor_names(model)
+        return {
+            position: known.get(id(arguments[position]), [name]) for position, name in self.weights.items()
+        }
+
+
+def local_names(item: Local, names: pipeline.Names, arguments: Sequence[Any]) -> list[str]:
+    """The layers that a local product stands for."""
+    matrices = [i for i in item.inputs if i in names and arguments[i].dim() > 1]
+    return list(dict.fromkeys(layer_name(names[i][0]) for i in matrices)) or [item.node]
+
+
+@dataclasses.dataclass
+class _Binding:
+    plan: pipeline.Plan
+    run: Callable[..., Any]
+    model_size: int
+    references: list[weakref.ref[Any]]
+
+
+class _CompiledGraph:
+    def __init__(self, client: Client, settings: Settings, graph: CapturedGraph) -> None:
+        self._client, self._settings, self._graph = client, settings, graph
+        self._bindings: dict[tuple[int, ...], _Binding] = {}
+        self._variants: dict[tuple[str, ...], GraphModule] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        key = tuple([id(arguments[position]) for position in self._graph.weights])
+        binding = self._bindings.get(key) or self._bind(key, arguments)
+        groups = [[weight.source(arguments) for weight in group.weights] for group in binding.plan.groups]
+        with ops.bound(self._client._cache.bind(groups, binding.model_size)):
+            return binding.run(*arguments)
+
+    def _bind(self, key: tuple[int, ...], arguments: Sequence[Any]) -> _Binding:
+        graph, settings, parameters = self._graph, self._settings, self._client._parameters
+        model = running_model()
+        names = graph.names(arguments, model)
+        if running.model is None and names and (settings.include or settings.exclude):
+            own = [name for aliases in names.values() for name in aliases]
+            settings.require_matches(own if model is None else matrix_names(model))
+        plan = pipeline.plan(graph.analysis, names, settings, parameters)
+        if any(weight.device.type == "meta" for group in plan.groups for weight in group.weights):
+            raise UsageError(
+                "The model is on the meta device, and has no weights to mask. Load them, or use mc.explain."
+            )
+        variant = tuple(item.node for item in plan.local)
+        if variant not in self._variants:
+            rewritten = pipeline.rewritten(graph.analysis, plan, settings, parameters)
+            self._variants[variant] = pipeline.lower(rewritten, settings)
+        self._report(plan, names, arguments, model)
+        size = 0 if model is None else sum(weight.numel() for weight in linear_weights(model).values())
+        forget = functools.partial(_forget, self._bindings, key)
+        references = [weakref.ref(arguments[position], forget) for position in graph.weights]
+        binding = self._bindings[key] = _Binding(plan, self._variants[variant].forward, size, references)
+        return binding
+
+    def _report(
+        self, plan: pipeline.Plan, names: pipeline.Names, arguments: Sequence[Any], model: nn.Module | None
+    ) -> None:
+        coverage = self._client._coverage
+        surprises: dict[str, list[str]] = collections.defaultdict(list)
+        for position in names:
+            coverage.saw(arguments[position])
+        for item in plan.local:
+            if item.reason != reasons.ACTIVATIONS:
+                for name in local_names(item, names, arguments):
+                    if coverage.keep_local(name, item.reason) and item.reason not in reasons.EXPECTED:
+                        surprises[item.reason].append(name)
+        for reason, layers in surprises.items():
+            _warn(f"Staying on the trusted side ({reason}): {_some(layers)}.")
+        if model is None or not coverage.watch(model) or running.model is not None:
+            return
+        if self._graph.after_break:
+            _warn(
+                "The model has a graph break, and Dynamo may run some linear layers locally without telling the "
+                "backend. mc.compile(model) prevents that; stats().local_layers lists the layers not seen."
+            )
+        elif unseen := coverage.unseen(model):
+            _warn(
+                f"Not in the compiled graph, so unused or run locally: {_some(unseen)}. "
+                "mc.compile(model) also covers submodules that are called directly, such as an encoder."
+            )
+
+
+def _forget(bindings: dict[tuple[int, ...], _Binding], key: tuple[int, ...], _: object) -> None:
+    bindings.pop(key, None)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, MosaicWarning, stacklevel=2)

@@ -1,0 +1,1 @@
+"""What it takes to get every layer of a model in front of the backend. Private."""
