@@ -5,18 +5,21 @@ import triton.language as tl
 
 from mosaic_compile.kernels.triton.ring import load_limbs, reduce, store_limbs
 
+TILE_ROWS, TILE_COLUMNS = tl.constexpr(8), tl.constexpr(128)
 _CHUNK_LEVELS = tl.constexpr(10)
-CHUNK = tl.constexpr(1 << _CHUNK_LEVELS.value)
+_CHUNK = tl.constexpr(1 << _CHUNK_LEVELS.value)
 _SMALLEST_NORMAL = tl.constexpr(2.0**-1022)
 # Doubles of this size are one apart, so adding it rounds to an integer, ties to even.
 _ROUNDER = tl.constexpr(1.5 * 2.0**52)
 
 
 @triton.jit
-def _position(width: tl.tensor) -> tuple:
-    """This program's row, and its chunk of columns."""
-    program, chunks = tl.program_id(0), tl.cdiv(width, CHUNK)
-    return (program // chunks).to(tl.int64), program % chunks * CHUNK + tl.arange(0, CHUNK)
+def _position(tokens: tl.tensor, width: tl.tensor) -> tuple:
+    """This program's rows and columns, and which of them exist."""
+    program, across = tl.program_id(0), tl.cdiv(width, TILE_COLUMNS)
+    row = (program // across).to(tl.int64) * TILE_ROWS + tl.arange(0, TILE_ROWS)[:, None]
+    k = program % across * TILE_COLUMNS + tl.arange(0, TILE_COLUMNS)[None, :]
+    return row, k, (row < tokens) & (k < width)
 
 
 @triton.jit
@@ -30,8 +33,8 @@ def _load_double(pointers: tl.tensor, inside: tl.tensor) -> tl.tensor:
 @triton.jit
 def _hadamard(window: tl.tensor, signs: tl.tensor, levels: tl.tensor, scale: tl.tensor) -> None:
     """Flip, scale and transform 2^levels entries in place, with the reference's order of additions."""
-    k, block = tl.arange(0, CHUNK), 1 << levels
-    for start in range(0, block, CHUNK):
+    k, block = tl.arange(0, _CHUNK), 1 << levels
+    for start in range(0, block, _CHUNK):
         inside = start + k < block
         flips = tl.load(signs + start + k, inside, 0).to(tl.float64)
         mixed = tl.load(window + start + k, inside, 0.0) * (flips * scale)
@@ -41,7 +44,7 @@ def _hadamard(window: tl.tensor, signs: tl.tensor, levels: tl.tensor, scale: tl.
         tl.store(window + start + k, mixed, inside)
     tl.debug_barrier()  # Threads go on to read what other threads wrote.
     for level in range(_CHUNK_LEVELS, levels):
-        for start in range(0, block // 2, CHUNK):
+        for start in range(0, block // 2, _CHUNK):
             low = window + start + (start >> level << level) + k
             a, b = tl.load(low), tl.load(low + (1 << level))
             tl.store(low, a + b)
@@ -55,9 +58,9 @@ def rotate(
     signs: tl.tensor, passes: tl.tensor, levels: tl.tensor, scale: tl.float64,
 ) -> None:  # fmt: skip
     """Write one row of x to `rotated`, and rotate it there: a long FP64 row outgrows shared memory."""
-    row, k = tl.program_id(0).to(tl.int64), tl.arange(0, CHUNK)
+    row, k = tl.program_id(0).to(tl.int64), tl.arange(0, _CHUNK)
     values = rotated + row * width
-    for start in range(0, width, CHUNK):
+    for start in range(0, width, _CHUNK):
         inside = start + k < width
         tl.store(values + start + k, _load_double(x + row * x_row + start + k, inside), inside)
     tl.debug_barrier()
@@ -69,8 +72,8 @@ def rotate(
 @triton.jit
 def _peak(values: tl.tensor, width: tl.tensor) -> tl.tensor:
     """The largest magnitude in a row, or infinity if it holds a NaN, which `tl.max` would skip."""
-    k, peaks = tl.arange(0, CHUNK), tl.zeros((CHUNK,), tl.float64)
-    for start in range(0, width, CHUNK):
+    k, peaks = tl.arange(0, _CHUNK), tl.zeros((_CHUNK,), tl.float64)
+    for start in range(0, width, _CHUNK):
         sizes = tl.abs(tl.load(values + start + k, start + k < width, 0.0))
         peaks = tl.maximum(peaks, tl.where(sizes == sizes, sizes, float("inf")))
     return tl.max(peaks, 0)
@@ -91,21 +94,21 @@ def encode(
 ) -> None:  # fmt: skip
     """Rotate, quantize, mask and split one row. Without a mask, write the int32 values instead."""
     rotate(x, x_row, rotated, width, signs, passes, levels, scale)
-    row, k = tl.program_id(0).to(tl.int64), tl.arange(0, CHUNK)
+    row, k = tl.program_id(0).to(tl.int64), tl.arange(0, _CHUNK)
     values = rotated + row * width
     peak = _peak(values, width)
     usable = (peak >= _SMALLEST_NORMAL) & (peak < float("inf"))
     inverse_peak = tl.where(usable, 1 / peak, 0.0)
     factor = tl.full((), limit, tl.float64)
     if by_peak == 0:
-        squares = tl.zeros((CHUNK,), tl.float64)
-        for start in range(0, width, CHUNK):
+        squares = tl.zeros((_CHUNK,), tl.float64)
+        for start in range(0, width, _CHUNK):
             unit = _load_unit(values + start + k, start + k < width, inverse_peak)
             squares += unit * unit
         factor /= tl.maximum(tl.sqrt(tl.sum(squares, 0)), 1.0)
     tl.store(steps + row, tl.where(usable, peak / factor, peak * 0))
 
-    for start in range(0, width, CHUNK):
+    for start in range(0, width, _CHUNK):
         inside = start + k < width
         scaled = _load_unit(values + start + k, inside, inverse_peak) * factor
         integers = (scaled + _ROUNDER - _ROUNDER).to(tl.int32)
@@ -120,13 +123,13 @@ def encode(
 @triton.jit
 def to_limbs(
     values: tl.tensor, values_row: tl.tensor, addend: tl.tensor, addend_row: tl.tensor,
-    out: tl.tensor, out_limb: tl.tensor, width: tl.tensor, DIGITS: tl.constexpr,
+    out: tl.tensor, out_limb: tl.tensor, tokens: tl.tensor, width: tl.tensor, DIGITS: tl.constexpr,
 ) -> None:  # fmt: skip
-    row, k = _position(width)
-    total = tl.load(values + row * values_row + k, k < width, 0).to(tl.int64)
+    row, k, inside = _position(tokens, width)
+    total = tl.load(values + row * values_row + k, inside, 0).to(tl.int64)
     if addend is not None:
-        total += tl.load(addend + row * addend_row + k, k < width, 0)
-    store_limbs(out + row * width + k, out_limb, reduce(total, DIGITS), k < width, DIGITS)
+        total += tl.load(addend + row * addend_row + k, inside, 0)
+    store_limbs(out + row * width + k, out_limb, reduce(total, DIGITS), inside, DIGITS)
 
 
 @triton.jit
@@ -143,21 +146,22 @@ def _narrow(values: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def decode(
-    limbs: tl.tensor, limbs_limb: tl.tensor, limbs_row: tl.tensor, out: tl.tensor, width: tl.tensor,
+    limbs: tl.tensor, limbs_limb: tl.tensor, limbs_row: tl.tensor,
+    out: tl.tensor, tokens: tl.tensor, width: tl.tensor,
     first: tl.tensor, first_row: tl.tensor, second: tl.tensor, second_row: tl.tensor,
     token_steps: tl.tensor, weight_steps: tl.tensor, bias: tl.tensor, DIGITS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Recombine, unmask, rescale and add the bias. Steps whose operands are None are left out."""
-    row, k = _position(width)
-    inside = k < width
+    row, k, inside = _position(tokens, width)
     total = load_limbs(limbs + row * limbs_row + k, limbs_limb, inside, DIGITS)
     if first is not None:
         total -= tl.load(first + row * first_row + k, inside, 0)
         total -= tl.load(second + row * second_row + k, inside, 0)
     values = reduce(total, DIGITS)
     if token_steps is not None:
-        values = values.to(tl.float64) * tl.load(token_steps + row) * tl.load(weight_steps + k, inside, 0.0)
+        values = values.to(tl.float64) * tl.load(token_steps + row, row < tokens, 0.0)
+        values *= tl.load(weight_steps + k, k < width, 0.0)
         if bias is not None:
-            values += _load_double(bias + k, inside)
+            values += _load_double(bias + k, k < width)
         values = _narrow(values, out.dtype.element_ty)
     tl.store(out + row * width + k, values, inside)

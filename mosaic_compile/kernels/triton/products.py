@@ -47,7 +47,7 @@ def residue_product(
     for start in range(0, depth, DEPTH):
         left = tl.load(a + start, (i[:, None] < rows) & (k[None, :] < depth - start), 0)
         right = tl.load(b + start, (j[None, :] < columns) & (k[:, None] < depth - start), 0)
-        total = tl.dot(left, right, total, out_dtype=tl.int32)
+        total = tl.dot(left, right, total)
     for index in tl.static_range(LIMBS):  # A constant divisor compiles to a multiplication.
         if limb == index:
             total = centred(total, PRIMES[index])
@@ -64,11 +64,6 @@ def _load_digits(pointers: tl.tensor, stride: tl.tensor, inside: tl.tensor) -> t
         tl.load(pointers + 2 * stride, inside, 0),
         tl.load(pointers + 3 * stride, inside, 0),
     )
-
-
-@triton.jit
-def _dot(left: tl.tensor, right: tl.tensor, total: tl.tensor) -> tl.tensor:
-    return tl.dot(left, right, total, out_dtype=tl.int32)
 
 
 @triton.jit(do_not_specialize=_BUCKETS)
@@ -92,10 +87,10 @@ def digit_product(
             within = start + k < depth
             a0, a1, a2, a3 = _load_digits(a + start, a_limb, (i[:, None] < rows) & within[None, :])
             b0, b1, b2, b3 = _load_digits(b + start, b_limb, (j[None, :] < columns) & within[:, None])
-            s0 = _dot(a0, b0, s0)
-            s1 = _dot(a0, b1, _dot(a1, b0, s1))
-            s2 = _dot(a0, b2, _dot(a1, b1, _dot(a2, b0, s2)))
-            s3 = _dot(a0, b3, _dot(a1, b2, _dot(a2, b1, _dot(a3, b0, s3))))
+            s0 = tl.dot(a0, b0, s0)
+            s1 = tl.dot(a0, b1, tl.dot(a1, b0, s1))
+            s2 = tl.dot(a0, b2, tl.dot(a1, b1, tl.dot(a2, b0, s2)))
+            s3 = tl.dot(a0, b3, tl.dot(a1, b2, tl.dot(a2, b1, tl.dot(a3, b0, s3))))
         total += s0 + (s1 << 8) + (s2 << 16) + (s3 << 24)  # Plain additions wrap.
     out += i[:, None] * out_row + j[None, :] * out_column
     store_limbs(out, out_limb, total, (i[:, None] < rows) & (j[None, :] < columns), True)
@@ -108,7 +103,7 @@ def _digit_dot(left: tl.tensor, right: tl.tensor, total: tl.tensor, INDEX: tl.co
         right = digit(right, INDEX)
     else:
         left = digit(left, INDEX)
-    return _dot(left, right, total)
+    return tl.dot(left, right, total)
 
 
 @triton.jit
@@ -164,5 +159,5 @@ TILES = {
         few=[_tile(64, 16, 128, 4, 3), _tile(32, 16, 128, 2, 3)],
         many=[_tile(128, 64, 64, 8, 3), _tile(64, 32, 64, 4, 3)],
     ),
-    small_product: Tiles(few=[_tile(64, 16, 64, 4, 3)], many=[_tile(64, 64, 64, 8, 3)]),
+    small_product: Tiles(few=[_tile(64, 16, 128, 4, 3)], many=[_tile(64, 64, 64, 8, 3)]),
 }

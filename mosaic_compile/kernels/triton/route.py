@@ -66,8 +66,8 @@ def _bucket(size: int) -> int:
     return min(max(triton.next_power_of_2(size), products.FEW_TOKENS), _MAX_BUCKET)
 
 
-def _chunks(tokens: int, width: int) -> tuple[int]:
-    return (tokens * triton.cdiv(width, masking.CHUNK.value),)
+def _tiles(tokens: int, width: int) -> tuple[int]:
+    return (triton.cdiv(tokens, masking.TILE_ROWS.value) * triton.cdiv(width, masking.TILE_COLUMNS.value),)
 
 
 class TritonKernels(Kernels):
@@ -118,7 +118,7 @@ class TritonKernels(Kernels):
         terms = (*_strided(values, torch.int32, shape), *_strided(addend, torch.int32, shape))
         out = values.new_empty((LIMBS, tokens, width), dtype=torch.int8)
         digits = layout is Layout.DIGITS
-        _launch(masking.to_limbs, _chunks(tokens, width), *terms, out, out.stride(0), width, DIGITS=digits)
+        _launch(masking.to_limbs, _tiles(*shape), *terms, out, out.stride(0), *shape, DIGITS=digits)
         return out
 
     def rotate(self, x: Tensor, signs: Tensor) -> Tensor:
@@ -198,9 +198,9 @@ def _decode(
     out = limbs.new_empty(shape, dtype=dtype)
     _launch(
         masking.decode,
-        _chunks(tokens, width),
+        _tiles(tokens, width),
         *_strided(limbs, torch.int8, (LIMBS, tokens, width)),
-        *(out, width),
+        *(out, tokens, width),
         *_strided(first, torch.int32, shape),
         *_strided(second, torch.int32, shape),
         *_strided(token_steps, torch.float64, (tokens,)),
