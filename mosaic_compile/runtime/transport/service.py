@@ -60,27 +60,27 @@ class _Calls:
         return _DONE
 
     def write(self, chunks: Iterator[bytes]) -> bytes:
-        first = wire.parse(pb.Chunk, next(chunks, None))
+        first, data = wire.parse_chunk(next(chunks, None))
         client = self._client(first.session)
         matrix = self._store.admit_write(client, first.handle, first.first_row, first.rows, first.columns)
-        self._store.write(matrix, first.first_row, wire.join(first, chunks))
+        self._store.write(matrix, first.first_row, wire.join(first, data, chunks))
         return _DONE
 
-    def multiply(self, data: bytes) -> bytes:
-        first = wire.parse(pb.Chunk, data)
+    def multiply(self, chunk: bytes) -> bytes:
+        first, data = wire.parse_chunk(chunk)
         stack = self._store.admit_product(
             self._client(first.session), first.handle, first.rows, first.columns
         )
         if LIMBS * first.rows * max(stack.rows, stack.columns) > wire.CHUNK_BYTES:
             raise wire.MalformedError("this product needs MultiplyInChunks")
-        return next(wire.split(self._store.multiply(stack, wire.join(first, iter(())))))
+        return next(wire.split(self._store.multiply(stack, wire.join(first, data, iter(())))))
 
     def multiply_in_chunks(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
-        first = wire.parse(pb.Chunk, next(chunks, None))
+        first, data = wire.parse_chunk(next(chunks, None))
         stack = self._store.admit_product(
             self._client(first.session), first.handle, first.rows, first.columns
         )
-        return wire.split(self._store.multiply(stack, wire.join(first, chunks)))
+        return wire.split(self._store.multiply(stack, wire.join(first, data, chunks)))
 
 
 _METHODS: dict[str, tuple[Callable[..., grpc.RpcMethodHandler], Callable[..., Any]]] = {

@@ -75,28 +75,27 @@ class Session:
     def gemm(self, handle: str, limbs: Tensor) -> Tensor:
         if (rows := self._stack_rows.get(handle)) is None:
             raise UnknownHandleError("it does not hold the stack")
-        step, tokens = _rows_a_call(limbs, rows), limbs.shape[1]
+        step, (_, tokens, columns) = _rows_a_call(limbs, rows), limbs.shape
         if not tokens:
             return limbs.new_empty((LIMBS, 0, rows))
         if tokens > step:
             return torch.cat([self.gemm(handle, part) for part in limbs.split(step, 1)], 1)
         try:
-            return self._connection.run(lambda: self._multiply(handle, limbs, rows))
+            return self._connection.run(lambda: self._multiply(handle, limbs, tokens, columns, rows))
         except wire.MalformedError as error:
             raise IntegrityError(f"its reply is malformed ({error})") from None
 
-    def _multiply(self, handle: str, limbs: Tensor, rows: int) -> Tensor:
-        (_, tokens, columns), chunks = limbs.shape, wire.split(limbs, session=self._id, handle=handle)
-        call = None
+    def _multiply(self, handle: str, limbs: Tensor, tokens: int, columns: int, rows: int) -> Tensor:
+        chunks, call = wire.split(limbs, session=self._id, handle=handle), None
         if LIMBS * tokens * max(rows, columns) <= wire.CHUNK_BYTES:
             replies = iter((self._connection.send("Multiply", next(chunks)),))
         else:
             replies = call = self._connection.send("MultiplyInChunks", chunks)
         try:
-            first = wire.parse(pb.Chunk, next(replies, None))
+            first, data = wire.parse_chunk(next(replies, None))
             if (first.rows, first.columns) != (tokens, rows):
                 raise wire.MalformedError("the tensor has the wrong shape")
-            return wire.join(first, replies)
+            return wire.join(first, data, replies)
         finally:
             if call is not None:
                 call.cancel()
@@ -141,10 +140,11 @@ class Session:
 
 
 def _rows_a_call(limbs: Tensor, reply_columns: int) -> int:
-    if limbs.dtype != torch.int8 or limbs.dim() != 3 or limbs.shape[0] != LIMBS:
-        raise WorkerError(f"expected int8 limbs [4, rows, columns], got {limbs.dtype} {list(limbs.shape)}")
-    wire.require_shape(1, limbs.shape[2])
-    return wire.MAX_TENSOR_BYTES // (LIMBS * max(limbs.shape[2], reply_columns))
+    shape = limbs.shape
+    if limbs.dtype != torch.int8 or len(shape) != 3 or shape[0] != LIMBS:
+        raise WorkerError(f"expected int8 limbs [4, rows, columns], got {limbs.dtype} {list(shape)}")
+    wire.require_shape(1, shape[2])
+    return wire.MAX_TENSOR_BYTES // (LIMBS * max(shape[2], reply_columns))
 
 
 @atexit.register

@@ -1,5 +1,6 @@
 """What both ends agree on: the version, the limits, and tensors as chunks of raw bytes."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -19,7 +20,7 @@ VERSION = int(pb.DESCRIPTOR.package.removeprefix("mosaic.v"))
 RINGS = {Layout.RESIDUES: pb.RING_RESIDUES, Layout.DIGITS: pb.RING_DIGITS}
 
 SESSION_BYTES = 16
-CHUNK_BYTES = 1 << 20
+CHUNK_BYTES = 4_000_000  # Within gRPC's default limit on a message.
 MAX_MESSAGE_BYTES = CHUNK_BYTES + 1024
 MAX_TENSOR_BYTES = 128 << 20
 MAX_ROWS, MAX_COLUMNS = 1 << 22, 1 << 20
@@ -35,6 +36,7 @@ CHANNEL_OPTIONS: list[tuple[str, int]] = [
     ("grpc.keepalive_time_ms", 30_000),
     ("grpc.http2.max_pings_without_data", 0),
 ]
+_DATA_PREFIX = re.compile(rb"\x0a([\x80-\xff]{0,3}[\x00-\x7f])")
 
 
 class MalformedError(WorkerError):
@@ -60,21 +62,50 @@ def require_shape(rows: int, columns: int) -> None:
 
 def split(limbs: Tensor, **header: Any) -> Iterator[bytes]:
     """The serialised chunks of int8 limbs [4, rows, columns]."""
-    _, rows, columns = limbs.shape
-    flat = limbs.numpy(force=True).reshape(-1)
-    yield pb.Chunk(
-        rows=rows, columns=columns, data=flat[:CHUNK_BYTES].tobytes(), **header
-    ).SerializeToString()
-    for start in range(CHUNK_BYTES, len(flat), CHUNK_BYTES):
-        yield pb.Chunk(data=flat[start : start + CHUNK_BYTES].tobytes()).SerializeToString()
+    array = limbs.numpy() if limbs.is_cpu else limbs.numpy(force=True)
+    flat = array.ravel().data
+    fields = pb.Chunk(rows=array.shape[1], columns=array.shape[2], **header).SerializeToString()
+    for start in range(0, len(flat), CHUNK_BYTES):
+        data = flat[start : start + CHUNK_BYTES]
+        yield b"".join((_data_prefix(len(data)), data, b"" if start else fields))
 
 
-def join(first: pb.Chunk, rest: Iterator[bytes]) -> Tensor:
-    """The limbs that begin in `first`, whose shape the caller has checked. Reads no surplus into them."""
+def parse_chunk(message: bytes | None) -> tuple[pb.Chunk, memoryview]:
+    """A chunk's other fields, and its data.
+
+    The library would copy the data twice here and four times in `split`, which doubles a large round trip.
+    So both step over that field where it comes first, as every encoder puts it.
+    """
+    data = memoryview(b"")
+    if message and (prefix := _DATA_PREFIX.match(message)):
+        stop = prefix.end()
+        for index, byte in enumerate(prefix[1]):
+            stop += (byte & 127) << 7 * index
+        if stop <= len(message):
+            data, message = memoryview(message)[prefix.end() : stop], message[stop:]
+    chunk = parse(pb.Chunk, message)
+    if chunk.HasField("data"):
+        data = memoryview(chunk.data)
+    return chunk, data
+
+
+def _data_prefix(length: int) -> bytearray:
+    """The tag of `Chunk.data`, and its length as a varint."""
+    prefix = bytearray(b"\x0a")
+    while length > 127:
+        prefix.append(length & 127 | 128)
+        length >>= 7
+    prefix.append(length)
+    return prefix
+
+
+def join(first: pb.Chunk, data: memoryview, rest: Iterator[bytes]) -> Tensor:
+    """The limbs that begin with `data`, whose shape in `first` the caller has checked."""
     limbs = np.empty((LIMBS, first.rows, first.columns), np.int8)
     flat = limbs.data.cast("B")
     for start in range(0, len(flat), CHUNK_BYTES):
-        data = parse(pb.Chunk, next(rest, b"")).data if start else first.data
+        if start:
+            _, data = parse_chunk(next(rest, b""))
         due = min(CHUNK_BYTES, len(flat) - start)
         if len(data) != due:
             raise MalformedError(f"the tensor is {'truncated' if len(data) < due else 'oversized'}")

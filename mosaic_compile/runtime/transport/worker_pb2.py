@@ -24,29 +24,29 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-mosaic_compile/runtime/transport/worker.proto\x12\tmosaic.v1\"h\n\x05\x43hunk\x12\x0f\n\x07session\x18\x01 \x01(\x0c\x12\x0e\n\x06handle\x18\x02 \x01(\t\x12\x11\n\tfirst_row\x18\x03 \x01(\r\x12\x0c\n\x04rows\x18\x04 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x05 \x01(\r\x12\x0c\n\x04\x64\x61ta\x18\x06 \x01(\x0c\"-\n\x0cRenewRequest\x12\x0f\n\x07session\x18\x01 \x01(\x0c\x12\x0c\n\x04\x66ree\x18\x02 \x03(\t\"\x1d\n\x05Lease\x12\x14\n\x0cmilliseconds\x18\x01 \x01(\r\"\x1f\n\x0c\x43loseRequest\x12\x0f\n\x07session\x18\x01 \x01(\x0c\"p\n\x0f\x41llocateRequest\x12\x0f\n\x07session\x18\x01 \x01(\x0c\x12\x0e\n\x06handle\x18\x02 \x01(\t\x12\x1d\n\x04ring\x18\x03 \x01(\x0e\x32\x0f.mosaic.v1.Ring\x12\x0c\n\x04rows\x18\x04 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x05 \x01(\r\"L\n\x0cStackRequest\x12\x0f\n\x07session\x18\x01 \x01(\x0c\x12\x0e\n\x06handle\x18\x02 \x01(\t\x12\r\n\x05parts\x18\x03 \x03(\t\x12\x0c\n\x04rows\x18\x04 \x01(\r\"\x06\n\x04\x44one*@\n\x04Ring\x12\x14\n\x10RING_UNSPECIFIED\x10\x00\x12\x11\n\rRING_RESIDUES\x10\x01\x12\x0f\n\x0bRING_DIGITS\x10\x02\x32\xf5\x02\n\x06Worker\x12\x32\n\x05Renew\x12\x17.mosaic.v1.RenewRequest\x1a\x10.mosaic.v1.Lease\x12\x31\n\x05\x43lose\x12\x17.mosaic.v1.CloseRequest\x1a\x0f.mosaic.v1.Done\x12\x37\n\x08\x41llocate\x12\x1a.mosaic.v1.AllocateRequest\x1a\x0f.mosaic.v1.Done\x12,\n\x05Write\x12\x10.mosaic.v1.Chunk\x1a\x0f.mosaic.v1.Done(\x01\x12\x31\n\x05Stack\x12\x17.mosaic.v1.StackRequest\x1a\x0f.mosaic.v1.Done\x12.\n\x08Multiply\x12\x10.mosaic.v1.Chunk\x1a\x10.mosaic.v1.Chunk\x12:\n\x10MultiplyInChunks\x12\x10.mosaic.v1.Chunk\x1a\x10.mosaic.v1.Chunk(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n-mosaic_compile/runtime/transport/worker.proto\x12\tmosaic.v1\"v\n\x05\x43hunk\x12\x11\n\x04\x64\x61ta\x18\x01 \x01(\x0cH\x00\x88\x01\x01\x12\x0c\n\x04rows\x18\x02 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x03 \x01(\r\x12\x0f\n\x07session\x18\x04 \x01(\x0c\x12\x0e\n\x06handle\x18\x05 \x01(\t\x12\x11\n\tfirst_row\x18\x06 \x01(\rB\x07\n\x05_data\"-\n\x0cRenewRequest\x12\x0f\n\x07session\x18\x01 \x01(\x0c\x12\x0c\n\x04\x66ree\x18\x02 \x03(\t\"\x1d\n\x05Lease\x12\x14\n\x0cmilliseconds\x18\x01 \x01(\r\"\x1f\n\x0c\x43loseRequest\x12\x0f\n\x07session\x18\x01 \x01(\x0c\"p\n\x0f\x41llocateRequest\x12\x0f\n\x07session\x18\x01 \x01(\x0c\x12\x0e\n\x06handle\x18\x02 \x01(\t\x12\x1d\n\x04ring\x18\x03 \x01(\x0e\x32\x0f.mosaic.v1.Ring\x12\x0c\n\x04rows\x18\x04 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x05 \x01(\r\"L\n\x0cStackRequest\x12\x0f\n\x07session\x18\x01 \x01(\x0c\x12\x0e\n\x06handle\x18\x02 \x01(\t\x12\r\n\x05parts\x18\x03 \x03(\t\x12\x0c\n\x04rows\x18\x04 \x01(\r\"\x06\n\x04\x44one*@\n\x04Ring\x12\x14\n\x10RING_UNSPECIFIED\x10\x00\x12\x11\n\rRING_RESIDUES\x10\x01\x12\x0f\n\x0bRING_DIGITS\x10\x02\x32\xf5\x02\n\x06Worker\x12\x32\n\x05Renew\x12\x17.mosaic.v1.RenewRequest\x1a\x10.mosaic.v1.Lease\x12\x31\n\x05\x43lose\x12\x17.mosaic.v1.CloseRequest\x1a\x0f.mosaic.v1.Done\x12\x37\n\x08\x41llocate\x12\x1a.mosaic.v1.AllocateRequest\x1a\x0f.mosaic.v1.Done\x12,\n\x05Write\x12\x10.mosaic.v1.Chunk\x1a\x0f.mosaic.v1.Done(\x01\x12\x31\n\x05Stack\x12\x17.mosaic.v1.StackRequest\x1a\x0f.mosaic.v1.Done\x12.\n\x08Multiply\x12\x10.mosaic.v1.Chunk\x1a\x10.mosaic.v1.Chunk\x12:\n\x10MultiplyInChunks\x12\x10.mosaic.v1.Chunk\x1a\x10.mosaic.v1.Chunk(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'mosaic_compile.runtime.transport.worker_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_RING']._serialized_start=477
-  _globals['_RING']._serialized_end=541
+  _globals['_RING']._serialized_start=491
+  _globals['_RING']._serialized_end=555
   _globals['_CHUNK']._serialized_start=60
-  _globals['_CHUNK']._serialized_end=164
-  _globals['_RENEWREQUEST']._serialized_start=166
-  _globals['_RENEWREQUEST']._serialized_end=211
-  _globals['_LEASE']._serialized_start=213
-  _globals['_LEASE']._serialized_end=242
-  _globals['_CLOSEREQUEST']._serialized_start=244
-  _globals['_CLOSEREQUEST']._serialized_end=275
-  _globals['_ALLOCATEREQUEST']._serialized_start=277
-  _globals['_ALLOCATEREQUEST']._serialized_end=389
-  _globals['_STACKREQUEST']._serialized_start=391
-  _globals['_STACKREQUEST']._serialized_end=467
-  _globals['_DONE']._serialized_start=469
-  _globals['_DONE']._serialized_end=475
-  _globals['_WORKER']._serialized_start=544
-  _globals['_WORKER']._serialized_end=917
+  _globals['_CHUNK']._serialized_end=178
+  _globals['_RENEWREQUEST']._serialized_start=180
+  _globals['_RENEWREQUEST']._serialized_end=225
+  _globals['_LEASE']._serialized_start=227
+  _globals['_LEASE']._serialized_end=256
+  _globals['_CLOSEREQUEST']._serialized_start=258
+  _globals['_CLOSEREQUEST']._serialized_end=289
+  _globals['_ALLOCATEREQUEST']._serialized_start=291
+  _globals['_ALLOCATEREQUEST']._serialized_end=403
+  _globals['_STACKREQUEST']._serialized_start=405
+  _globals['_STACKREQUEST']._serialized_end=481
+  _globals['_DONE']._serialized_start=483
+  _globals['_DONE']._serialized_end=489
+  _globals['_WORKER']._serialized_start=558
+  _globals['_WORKER']._serialized_end=931
 # @@protoc_insertion_point(module_scope)

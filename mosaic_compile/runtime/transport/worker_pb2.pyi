@@ -17,20 +17,20 @@ RING_RESIDUES: Ring
 RING_DIGITS: Ring
 
 class Chunk(_message.Message):
-    __slots__ = ("session", "handle", "first_row", "rows", "columns", "data")
+    __slots__ = ("data", "rows", "columns", "session", "handle", "first_row")
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
     HANDLE_FIELD_NUMBER: _ClassVar[int]
     FIRST_ROW_FIELD_NUMBER: _ClassVar[int]
-    ROWS_FIELD_NUMBER: _ClassVar[int]
-    COLUMNS_FIELD_NUMBER: _ClassVar[int]
-    DATA_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    rows: int
+    columns: int
     session: bytes
     handle: str
     first_row: int
-    rows: int
-    columns: int
-    data: bytes
-    def __init__(self, session: _Optional[bytes] = ..., handle: _Optional[str] = ..., first_row: _Optional[int] = ..., rows: _Optional[int] = ..., columns: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, data: _Optional[bytes] = ..., rows: _Optional[int] = ..., columns: _Optional[int] = ..., session: _Optional[bytes] = ..., handle: _Optional[str] = ..., first_row: _Optional[int] = ...) -> None: ...
 
 class RenewRequest(_message.Message):
     __slots__ = ("session", "free")
