@@ -41,7 +41,7 @@ def analyse(module: GraphModule, weights: Collection[int]) -> Analysis:
     """`weights` are the positions of the inputs that are parameters or buffers."""
     module = expand_fused(module)
     products, frozen = find_linears(module.graph, weights)
-    return Analysis(_bare_copy(module), products, frozen)
+    return Analysis(bare_copy(module), products, frozen)
 
 
 def plan(analysis: Analysis, names: Names, settings: Settings, parameters: Parameters) -> Plan:
@@ -76,7 +76,7 @@ def plan(analysis: Analysis, names: Names, settings: Settings, parameters: Param
 
 def rewritten(analysis: Analysis, plan: Plan, settings: Settings, parameters: Parameters) -> GraphModule:
     """The graph with six nodes for each group. It takes the same inputs as the original."""
-    module = _bare_copy(analysis.module)
+    module = bare_copy(analysis.module)
     rewrite(module.graph, plan.groups, analysis.frozen, parameters.weight_mask.height, settings.pad_tokens)
     module.recompile()
     return module
@@ -92,7 +92,7 @@ def lower(module: GraphModule, settings: Settings) -> GraphModule:
     return split
 
 
-def _bare_copy(module: GraphModule) -> GraphModule:
+def bare_copy(module: GraphModule) -> GraphModule:
     """A copy without tracing's records, which could keep the model's tensors alive."""
     graph = Graph()
     graph.output(graph.graph_copy(module.graph, {}))

@@ -51,7 +51,7 @@ class WeightCache(ResetOnFork):
 
         `model_size` is the number of weight elements in the whole model, if the groups are only a part.
         """
-        keys = [_keys(group) for group in groups]
+        keys = [layer_keys(group) for group in groups]
         with self._lock:
             for group, group_keys in zip(groups, keys, strict=True):
                 for source, key in zip(group, group_keys, strict=True):
@@ -158,7 +158,7 @@ def _drop_from(reference: weakref.ref[WeightCache], key: Hashable, _: object) ->
         cache._drop(key)
 
 
-def _keys(group: Group) -> Keys:
+def layer_keys(group: Group) -> Keys:
     """A weight that is twice in one group is masked twice, because a check cannot be stacked on itself."""
     keys = [source.key for source in group]
     return tuple((key, keys[:index].count(key)) for index, key in enumerate(keys))

@@ -57,7 +57,7 @@ def _shares(rows: int, count: int) -> list[range]:
     return [range(rows * index // count, rows * (index + 1) // count) for index in range(count)]
 
 
-def _blocks(share: range, columns: int) -> list[slice]:
+def row_blocks(share: range, columns: int) -> list[slice]:
     size = min(max(_BLOCK_ELEMENTS // columns // 32 * 32, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
     return [slice(start, min(start + size, share.stop)) for start in share[::size]]
 
@@ -73,7 +73,7 @@ def _send_shard(
     """Upload the blocks that `first_time` makes, and build their check. `again` repeats them later."""
     if not share:
         return None
-    parameters, blocks = public.parameters, _blocks(share, public.width)
+    parameters, blocks = public.parameters, row_blocks(share, public.width)
     unexpanded = dataclasses.replace(public)
     shard = Shard(
         new_handle(),
