@@ -14,9 +14,20 @@ del globals()["export"]
 if _typing.TYPE_CHECKING:
     from mosaic_compile.capture.implicit import refresh, stats
     from mosaic_compile.capture.wrap import compile
-    from mosaic_compile.errors import IntegrityError, MosaicError, MosaicWarning, WorkerError
+    from mosaic_compile.errors import (
+        IntegrityError,
+        MosaicError,
+        MosaicWarning,
+        UnknownHandleError,
+        WorkerError,
+    )
+    from mosaic_compile.eval.evaluate import evaluate
+    from mosaic_compile.export.load import load
+    from mosaic_compile.export.save import export
+    from mosaic_compile.report.explain import explain
     from mosaic_compile.runtime.client import Client
     from mosaic_compile.runtime.stats import Stats
+    from mosaic_compile.runtime.transport.remote import RemoteWorker
     from mosaic_compile.runtime.worker import LocalWorker, Worker
 
 _HOMES = {
@@ -27,6 +38,7 @@ _HOMES = {
     "MosaicWarning": "errors",
     "RemoteWorker": "runtime.transport.remote",
     "Stats": "runtime.stats",
+    "UnknownHandleError": "errors",
     "Worker": "runtime.worker",
     "WorkerError": "errors",
     "compile": "capture.wrap",
@@ -43,10 +55,16 @@ __all__ = [
     "LocalWorker",
     "MosaicError",
     "MosaicWarning",
+    "RemoteWorker",
     "Stats",
+    "UnknownHandleError",
     "Worker",
     "WorkerError",
     "compile",
+    "evaluate",
+    "explain",
+    "export",
+    "load",
     "refresh",
     "stats",
 ]
