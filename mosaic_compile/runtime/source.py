@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 import torch
 from torch import Tensor
 
-_SAMPLES = 64
+_SAMPLES = 256
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
