@@ -1,7 +1,6 @@
 """One outsourced layer at run time: weights that read the same input, and share a round trip."""
 
 import collections
-import functools
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -100,12 +99,7 @@ class Layer(Secretive):
         return out
 
     def _send(self, masked: Tensor) -> list[Callable[[], Answer]]:
-        if self._pool.concurrent:
-            return [
-                stack.member.threads.submit(self._pool.multiply, stack, masked).result
-                for stack in self.stacks
-            ]
-        return [functools.partial(self._pool.multiply, stack, masked) for stack in self.stacks]
+        return [self._pool.start(stack.member, self._pool.multiply, stack, masked) for stack in self.stacks]
 
     def _wait(self, pending: list[Callable[[], Answer]]) -> list[Answer]:
         began = time.perf_counter()

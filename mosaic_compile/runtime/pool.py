@@ -1,6 +1,8 @@
 """The client's view of its workers: who holds what, who has failed, and who has cheated."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import os
 import threading
@@ -119,9 +121,8 @@ class Pool:
         if self._connected:
             return
         usable = [member for member in self.members if not member.refused]
-        with ThreadPoolExecutor(len(self.members)) as threads:
-            errors = zip(usable, (map if len(usable) < 2 else threads.map)(_try_connect, usable), strict=True)
-            failures = {member: error for member, error in errors if error}
+        pending = {member: self.start(member, _try_connect, member) for member in usable}
+        failures = {member: error for member, result in pending.items() if (error := result())}
         if wrong := {
             member: error for member, error in failures.items() if isinstance(error, HandshakeError)
         }:
@@ -131,6 +132,14 @@ class Pool:
         for member, error in failures.items():
             self._note_failure(member, error, failures)
         self._connected = True
+
+    def start(self, member: Member, function: Callable[..., T], *arguments: object) -> Callable[[], T]:
+        """Begin a call to `member`, and return what waits for its result."""
+        if self.concurrent:
+            # Executors take no work once the main thread has ended, though other threads may go on.
+            with contextlib.suppress(RuntimeError):
+                return member.threads.submit(function, *arguments).result
+        return functools.partial(function, *arguments)
 
     def place(self, size: int, model_size: int) -> list[Member]:
         """The member for each shard of the next layer. Layers of one model arrive in order."""
