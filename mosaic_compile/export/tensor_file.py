@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import torch
 from safetensors import SafetensorError
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from mosaic_compile.export.manifest import Manifest, damaged
@@ -43,9 +43,23 @@ class TensorWriter:
         self._file.write(block.contiguous().numpy().data)
 
 
+def save_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
+    """Write whole tensors, and nothing else of the memory that they may be views of."""
+    plain, seen = {}, set()
+    for name, tensor in tensors.items():
+        tensor = tensor.detach().resolve_conj().resolve_neg().contiguous()
+        address = tensor.untyped_storage().data_ptr()
+        plain[name] = tensor.clone() if address in seen else tensor  # The library refuses shared memory.
+        seen.add(address)
+    try:
+        save_file(plain, path)
+    except SafetensorError as error:
+        raise OSError(str(error)) from error
+
+
 def map_tensors(manifest: Manifest, name: str) -> dict[str, Tensor]:
     """The tensors of a verified file. The system reads pages when they are used, and may evict them."""
-    path: Path = manifest.verified(name)
+    path = manifest.verified(name)
     try:
         with torch.inference_mode(False):
             return load_file(path)
