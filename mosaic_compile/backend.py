@@ -1,9 +1,7 @@
 """The `torch.compile` entry point: run the passes on a captured graph, and hand back a callable."""
 
-import collections
 import dataclasses
 import functools
-import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -11,15 +9,15 @@ from typing import Any, NoReturn
 from torch import nn
 from torch.fx import GraphModule
 
+from mosaic_compile.capture import audit
 from mosaic_compile.capture.limits import stay_below_recompile_limit
 from mosaic_compile.capture.names import matrix_names, running, running_model, tensor_names, weight_inputs
 from mosaic_compile.capture.options import read_options
-from mosaic_compile.errors import MosaicError, MosaicWarning, UsageError
-from mosaic_compile.passes import ops, pipeline, reasons
-from mosaic_compile.passes.find_linears import Local
+from mosaic_compile.errors import MosaicError, UsageError
+from mosaic_compile.passes import ops, pipeline
 from mosaic_compile.passes.settings import Settings
 from mosaic_compile.runtime.client import Client
-from mosaic_compile.runtime.coverage import layer_name, linear_weights
+from mosaic_compile.runtime.coverage import linear_weights
 
 
 def mosaic(
@@ -74,12 +72,6 @@ class CapturedGraph:
         }
 
 
-def local_names(item: Local, names: pipeline.Names, arguments: Sequence[Any]) -> list[str]:
-    """The layers that a local product stands for."""
-    matrices = [i for i in item.inputs if i in names and arguments[i].dim() > 1]
-    return list(dict.fromkeys(layer_name(names[i][0]) for i in matrices)) or [item.node]
-
-
 @dataclasses.dataclass
 class _Binding:
     plan: pipeline.Plan
@@ -117,48 +109,26 @@ class _CompiledGraph:
         if variant not in self._variants:
             rewritten = pipeline.rewritten(graph.analysis, plan, settings, parameters)
             self._variants[variant] = pipeline.lower(rewritten, settings)
-        self._report(plan, names, arguments, model)
+        audit.report_plan(self._client._coverage, plan, names, arguments)
+        if model is not None and running.model is None and self._client._coverage.watch(model):
+            self._warn_of_gaps(model)
         size = 0 if model is None else sum(weight.numel() for weight in linear_weights(model).values())
         forget = functools.partial(_forget, self._bindings, key)
         references = [weakref.ref(arguments[position], forget) for position in graph.weights]
         binding = self._bindings[key] = _Binding(plan, self._variants[variant].forward, size, references)
         return binding
 
-    def _report(
-        self, plan: pipeline.Plan, names: pipeline.Names, arguments: Sequence[Any], model: nn.Module | None
-    ) -> None:
-        coverage = self._client._coverage
-        surprises: dict[str, list[str]] = collections.defaultdict(list)
-        for position in names:
-            coverage.saw(arguments[position])
-        for item in plan.local:
-            if item.reason != reasons.ACTIVATIONS:
-                for name in local_names(item, names, arguments):
-                    if coverage.keep_local(name, item.reason) and item.reason not in reasons.EXPECTED:
-                        surprises[item.reason].append(name)
-        for reason, layers in surprises.items():
-            _warn(f"Staying on the trusted side ({reason}): {_some(layers)}.")
-        if model is None or not coverage.watch(model) or running.model is not None:
-            return
+    def _warn_of_gaps(self, model: nn.Module) -> None:
+        """Under plain `torch.compile`, the backend never hears of what Dynamo runs eagerly."""
         if self._graph.after_break:
-            _warn(
-                "The model has a graph break, and Dynamo may run some linear layers locally without telling the "
-                "backend. mc.compile(model) prevents that; stats().local_layers lists the layers not seen."
+            audit.warn(
+                "The model has a graph break, and Dynamo may run some linear layers locally without telling "
+                "the backend. mc.compile(model) prevents that; stats().local_layers lists the layers not seen."
             )
-        elif unseen := coverage.unseen(model):
-            _warn(
-                f"Not in the compiled graph, so unused or run locally: {_some(unseen)}. "
-                "mc.compile(model) also covers submodules that are called directly, such as an encoder."
-            )
+        else:
+            advice = "mc.compile(model) also covers submodules that are called directly, such as an encoder."
+            audit.report_unseen(self._client._coverage, model, self._settings, advice)
 
 
 def _forget(bindings: dict[tuple[int, ...], _Binding], key: tuple[int, ...], _: object) -> None:
     bindings.pop(key, None)
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, MosaicWarning, stacklevel=2)

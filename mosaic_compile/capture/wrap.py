@@ -17,6 +17,7 @@ from torch import nn
 from torch._dynamo.eval_frame import OptimizedModule, skip_code
 
 from mosaic_compile.backend import Backend
+from mosaic_compile.capture.audit import report_unseen
 from mosaic_compile.capture.names import matrix_names, running
 from mosaic_compile.capture.options import read_options
 from mosaic_compile.errors import UsageError
@@ -87,9 +88,19 @@ class _Compiler:
         self.root = (lambda: None) if root is None else weakref.ref(root)
         self._settings = (backend, dynamic, fullgraph)
         self._compiled: dict[type, Callable[..., Any]] = {}
+        self._audited = False
+        if root is not None and isinstance(backend, Backend):
+            backend.client._coverage.watch(root)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Compiler, (self.root(), *self._settings)
+
+    def audit_once(self, root: nn.Module) -> None:
+        """After the first whole call, name the matrices that no graph has used."""
+        backend, audited, self._audited = self._settings[0], self._audited, True
+        if isinstance(backend, Backend) and not audited:
+            advice = "If one is used, remove the graph break beside it (fullgraph=True finds it), or use nn.Linear."
+            report_unseen(backend.client._coverage, root, backend.settings, advice)
 
     def entry(self, kind: type) -> Callable[..., Any]:
         """Dynamo caches graphs by code object, so each class gets a copy of the trampoline."""
@@ -142,9 +153,12 @@ def _enter(forward: _Forward, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
         )
     running.model = next(model for model in (root, outer, module) if model is not None)
     try:
-        return forward._compiler.entry(type(module))(forward, *args, **kwargs)
+        result = forward._compiler.entry(type(module))(forward, *args, **kwargs)
     finally:
         running.model = outer
+    if module is root:
+        forward._compiler.audit_once(module)
+    return result
 
 
 skip_code(_Forward.__call__.__code__)

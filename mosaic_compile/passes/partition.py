@@ -47,7 +47,7 @@ def partition(module: GraphModule) -> GraphModule:
         parts[node] = max(0, len(roles) - 1)
     split = split_module(module, module, parts.__getitem__, keep_original_order=True)
     for index, kind in enumerate(roles):
-        split.get_submodule(f"submod_{index}").meta["role"] = kind  # type: ignore[index,operator]
+        getattr(split, f"submod_{index}").meta["role"] = kind
     return split
 
 

@@ -53,7 +53,7 @@ def read_product(node: Node) -> Product | None:
         product = _matmul(
             argument(node, 1, "mat1", "mat", "batch1"), argument(node, 2, "mat2", "vec", "batch2")
         )
-        scales = {scale: node.kwargs.get(scale, 1) for scale in ("alpha", "beta")}
+        scales: dict[str, Any] = {scale: node.kwargs.get(scale, 1) for scale in ("alpha", "beta")}
         return dataclasses.replace(product, addend=argument(node, 0, "input"), **scales)
     if name == "einsum":
         return _einsum(node)

@@ -1,5 +1,6 @@
 """Replaces each group of linear layers with rotate → quantize → mask → remote_gemm → unmask → dequant."""
 
+import itertools
 import operator
 from collections.abc import Collection, Sequence
 
@@ -19,14 +20,10 @@ def rewrite(
     nodes = {node.name: node for node in graph.nodes}
     replaced: dict[Node, Node] = {}
     for slot, group in enumerate(groups):
-        if group.linears:
-            first = group.linears[0]
-            anchor = nodes[first.node]
-        with graph.inserting_before(anchor):
-            if not group.linears:
-                x = graph.call_function(shapes.dummy_input, (x, group.columns))
-                _six_nodes(graph, x, None, slot, group.rows, helper_rows, first.dtype)
-                continue
+        if not group.linears:
+            continue
+        first = group.linears[0]
+        with graph.inserting_before(nodes[first.node]):
             columns = first.weight.columns
             x = flat = graph.call_function(
                 shapes.flatten_input, (nodes[first.input], first.input_order, columns)
@@ -39,6 +36,10 @@ def rewrite(
             y = _six_nodes(graph, x, bias, slot, group.rows, helper_rows, first.dtype)
             if first.requires_grad:
                 y = graph.call_function(ops.forbid_backward, (y,))
+            dummies = itertools.takewhile(lambda later: not later.linears, groups[slot + 1 :])
+            for dummy_slot, dummy in enumerate(dummies, slot + 1):
+                zeros = graph.call_function(shapes.dummy_input, (x, dummy.columns))
+                _six_nodes(graph, zeros, None, dummy_slot, dummy.rows, helper_rows, first.dtype)
         for linear, offset in zip(group.linears, group.offsets, strict=True):
             with graph.inserting_before(nodes[linear.node]):
                 part = y
@@ -80,7 +81,7 @@ def _finish(graph: Graph, nodes: dict[str, Node], linear: Linear, y: Node, has_b
 
 def _remove_unused(graph: Graph, frozen: Collection[str]) -> None:
     for node in reversed(graph.nodes):
-        if op_name(node) == "_assert_tensor_metadata" and node.all_input_nodes[0].name in frozen:
-            graph.erase_node(node)
-        elif node.name in frozen and node.op != "placeholder" and not node.users and not node.is_impure():
+        checks_weight = op_name(node) == "_assert_tensor_metadata" and node.all_input_nodes[0].name in frozen
+        unused = node.name in frozen and node.op != "placeholder" and not node.users and not node.is_impure()
+        if checks_weight or unused:
             graph.erase_node(node)

@@ -12,7 +12,8 @@ from torch import nn
 from torch._dynamo.eval_frame import OptimizedModule
 from torch.fx import GraphModule
 
-from mosaic_compile.backend import CapturedGraph, local_names
+from mosaic_compile.backend import CapturedGraph
+from mosaic_compile.capture.audit import local_names, unseen_layers
 from mosaic_compile.capture.limits import stay_below_recompile_limit
 from mosaic_compile.capture.names import matrix_names
 from mosaic_compile.capture.options import read_options
@@ -28,7 +29,7 @@ from mosaic_compile.protocol.parameters import require_number
 from mosaic_compile.report.costs import Ledger
 from mosaic_compile.report.explanation import Explanation, LayerReport
 from mosaic_compile.runtime.client import Client
-from mosaic_compile.runtime.coverage import UNSEEN, Coverage, layer_name
+from mosaic_compile.runtime.coverage import Coverage, layer_name
 
 
 def explain(
@@ -55,8 +56,8 @@ def explain(
     with compiled_with(model, survey.backend), torch.no_grad():
         model(*example_inputs, **(example_kwargs or {}))
     unseen = [
-        LayerReport(name=name, shape=(), outsourced=False, reason=UNSEEN, calls=0)
-        for name in survey.coverage.unseen(model)
+        LayerReport(name=name, shape=(), outsourced=False, reason=reason, calls=0)
+        for name, reason in unseen_layers(survey.coverage, model, settings).items()
     ]
     totals, unpadded = survey.ledger.totals(), survey.unpadded.totals()
     bits = 8 * (totals["bytes_sent"] + totals["bytes_received"])

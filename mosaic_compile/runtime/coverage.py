@@ -24,6 +24,14 @@ def is_linear(module: nn.Module) -> bool:
     return isinstance(module, nn.Linear | nn.MultiheadAttention) or type(module).__name__ == "Conv1D"
 
 
+def is_quantised(module: nn.Module) -> bool:
+    """Whether the module holds integer weights, or the packed ones of `torch.ao`."""
+    integers = any(
+        p.dim() > 1 and not p.is_floating_point() and not p.is_complex() for p in module.parameters(False)
+    )
+    return integers or (hasattr(module, "_packed_params") and hasattr(module, "in_features"))
+
+
 def layer_name(tensor_name: str) -> str:
     """`blocks.0.fc.weight` belongs to the layer `blocks.0.fc`. Any other tensor names its own layer."""
     return tensor_name.removesuffix(".weight")
@@ -50,11 +58,16 @@ class Coverage:
         self._reasons[name] = reason
         return news
 
-    def unseen(self, model: nn.Module) -> list[str]:
-        """The model's linear layers that no graph has used."""
-        return [
-            layer_name(name) for name, weight in linear_weights(model).items() if weight not in self._seen
-        ]
+    def unseen(self, model: nn.Module) -> dict[str, nn.Module]:
+        """The model's layers that no graph has used, each with the module that holds its weight."""
+        layers: dict[str, nn.Module] = {}
+        for path, module in model.named_modules():
+            matrices = {name: p for name, p in module.named_parameters(path, False) if p.dim() > 1}
+            if not isinstance(module, nn.Embedding | nn.EmbeddingBag):
+                layers |= {layer_name(name): module for name, p in matrices.items() if p not in self._seen}
+            if not matrices and is_quantised(module):
+                layers[path] = module
+        return layers
 
     def local_layers(self) -> dict[str, str]:
         return {name: UNSEEN for model in list(self._models) for name in self.unseen(model)} | self._reasons

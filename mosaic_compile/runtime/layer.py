@@ -118,8 +118,8 @@ class Layer(Secretive):
             except IntegrityError as error:
                 member.refused = True
                 cheats.append((member, error))
-        for member, error in cheats:
-            member.refuse(error)
+        for member, cause in cheats:
+            member.refuse(cause)
         self._pool.counters.add(checks_passed=len(answers))
         whole = answers[0][1]
         if len(answers) > 1:

@@ -41,7 +41,7 @@ class Counters(ResetOnFork):
 
     def add(self, **amounts: float) -> None:
         with self._lock:
-            self._totals.update(amounts)  # type: ignore[arg-type]
+            self._totals.update(amounts)
 
     def totals(self) -> dict[str, float]:
         with self._lock:

@@ -248,6 +248,25 @@ def test_mc_compile_reaches_layers_in_a_frame_that_dynamo_skips():
     assert (client.stats().weights_uploaded, client.stats().local_layers) == (10, {})
 
 
+def test_mc_compile_warns_of_a_bare_product_that_dynamo_skips():
+    class Bare(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.w = nn.Parameter(torch.randn(8, 8))
+
+        def forward(self, x):
+            for _ in range(2):
+                x = x @ self.w
+                torch._dynamo.graph_break()
+            return x
+
+    client = small_client()
+    model = mc.compile(Bare(), client=client)
+    with pytest.warns(mc.MosaicWarning, match="run locally: w"):
+        model(torch.randn(2, 8))
+    assert list(client.stats().local_layers) == ["w"]
+
+
 class Broken(Net):
     def forward(self, x):
         x = self.a(x).tanh()
