@@ -16,4 +16,4 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> t
     block = np.empty(size + 64, dtype=np.uint8)
     start = -block.ctypes.data % 64
     storage = torch.from_numpy(block[start : start + size]).untyped_storage()
-    return torch.empty(0, dtype=dtype, device=device).set_(storage, 0, shape)
+    return torch.empty(0, dtype=dtype, device=device).set_(storage).view(shape)

@@ -26,6 +26,7 @@ _WORD_ARGUMENTS = {
     "rotate": 10,
     "encode": 15,
     "decode": 16,
+    "spin": 2,
 }
 _IMPORTING_PROCESS = os.getpid()
 
@@ -79,6 +80,10 @@ class NativeKernels(Kernels):
         threads = torch.get_num_threads() if os.getpid() == _IMPORTING_PROCESS else 1
         if self._functions[step](threads, *arguments):
             raise MemoryError(f"out of memory in the {step} kernel")
+
+    def spin(self, rounds: int) -> int:
+        """Keep the multipliers busy, for a benchmark. Returns the int8 products in one round."""
+        return self._functions["spin"](torch.get_num_threads(), rounds)
 
     def _limb_product(self, layout: Layout, x: Tensor, w: Tensor, out: Tensor) -> None:
         if x.shape[1] > w.shape[1]:  # The smaller operand is the one to rearrange.

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
 from mosaic_compile.errors import MosaicError, MosaicWarning, UsageError
 from mosaic_compile.kernels import native
@@ -87,3 +88,26 @@ def self_test(kernels: Kernels, device: torch.device) -> None:
                 exact &= torch.equal(got, centred(a.long() @ b.long().T, layout.modulus).int())
             if not exact:
                 raise MosaicError("a product of extreme operands came out wrong")
+        _test_fused_steps(kernels, device, layout, elements[:5], w[:, :5])
+
+
+def _test_fused_steps(
+    kernels: Kernels, device: torch.device, layout: Layout, values: Tensor, limbs: Tensor
+) -> None:
+    """A faulty `encode` could send plaintext, and the check would not notice a faulty `decode`."""
+    signs, steps = (
+        (limbs[0, 3:5, :1024] & 2) - 1,
+        torch.ones(values.shape[1], dtype=torch.float64, device="cpu"),
+    )
+    for step, arguments in {
+        "to_limbs": (values, values),
+        "encode": (limbs[1].float(), signs, 1234.0, True, values),
+        "decode": (limbs, values, values.flip(0), steps[:5], steps, None, torch.float64),
+    }.items():
+        expected = getattr(Kernels(), step)(layout, *arguments)
+        got = getattr(kernels, step)(
+            layout, *(a.to(device) if isinstance(a, Tensor) else a for a in arguments)
+        )
+        got, expected = (result[0] if step == "encode" else result for result in (got, expected))
+        if not torch.equal(got.cpu(), expected):
+            raise MosaicError(f"its {step} step came out wrong")

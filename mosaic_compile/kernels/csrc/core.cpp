@@ -52,6 +52,24 @@ EXPORT mosaic_cpu_features() {
 #endif
 }
 
+// Multiplies from registers, to measure the peak rate. Returns the int8 products in one round.
+EXPORT mosaic_spin(Size threads, Size rounds) {
+#ifdef MOSAIC_SIMD
+#pragma omp parallel num_threads(threads)
+  {
+    volatile int32_t opaque = 1;
+    Vec sums[12], operand = Vec{} + opaque, total = {};
+    UNROLL for (Vec& sum : sums) sum = Vec{} + opaque;
+    for (Size round = 0; round < rounds; ++round) UNROLL for (Vec& sum : sums) multiply_add<Narrow>(sum, operand, operand);
+    UNROLL for (Vec& sum : sums) total ^= sum;
+    opaque = total[0];
+  }
+  return threads * 12 * sizeof(Vec) / sizeof(Narrow);
+#else
+  return 0;
+#endif
+}
+
 // The depth must be below 131,072.
 EXPORT mosaic_limb_product(Size threads, Layout layout, Size tokens, Size rows, Size depth, const int8_t* x,
                            Size x_limb, Size x_row, const int8_t* w, Size w_limb, Size w_row, int8_t* out,
