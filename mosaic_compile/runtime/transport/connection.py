@@ -45,7 +45,10 @@ class Connection:
         self.close = channel.close
         kinds = dict.fromkeys(("Renew", "Close", "Allocate", "Stack", "Multiply"), channel.unary_unary)
         kinds |= {"Write": channel.stream_unary, "MultiplyInChunks": channel.stream_stream}
-        self._methods = {name: kind(f"/{wire.SERVICE}/{name}") for name, kind in kinds.items()}
+        self._methods = {
+            name: kind(f"/{wire.SERVICE}/{name}", _registered_method=True)  # As generated stubs do.
+            for name, kind in kinds.items()
+        }
 
     def send(self, method: str, request: bytes | Iterator[bytes], timeout: float | None = None) -> Any:
         """One attempt at a call. Use it within `run`."""

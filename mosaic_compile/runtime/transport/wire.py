@@ -101,18 +101,36 @@ def _data_prefix(length: int) -> bytearray:
 
 def join(first: pb.Chunk, data: memoryview, rest: Iterator[bytes]) -> Tensor:
     """The limbs that begin with `data`, whose shape in `first` the caller has checked."""
-    limbs = np.empty((LIMBS, first.rows, first.columns), np.int8)
-    flat = limbs.data.cast("B")
-    for start in range(0, len(flat), CHUNK_BYTES):
-        if start:
-            _, data = parse_chunk(next(rest, b""))
-        due = min(CHUNK_BYTES, len(flat) - start)
-        if len(data) != due:
-            raise MalformedError(f"the tensor is {'truncated' if len(data) < due else 'oversized'}")
-        flat[start : start + due] = data
+    shape = (LIMBS, first.rows, first.columns)
+    size = LIMBS * shape[1] * shape[2]
+    _require_length(data, size)
+    if size <= CHUNK_BYTES:
+        limbs = np.asarray(_Borrowed(data, shape))
+    else:
+        limbs = np.empty(shape, np.int8)
+        flat = limbs.data.cast("B")
+        for start in range(0, size, CHUNK_BYTES):
+            if start:
+                _, data = parse_chunk(next(rest, b""))
+                _require_length(data, size - start)
+            flat[start : start + len(data)] = data
     if next(rest, None) is not None:
         raise MalformedError("the tensor is oversized")
     return torch.from_numpy(limbs)
+
+
+class _Borrowed:
+    """A received message as an array, with no copy. Nothing else reads the message, so it may be written."""
+
+    def __init__(self, data: memoryview, shape: tuple[int, int, int]) -> None:
+        self._owner = np.ndarray(shape, np.int8, data)
+        interface = self._owner.__array_interface__
+        self.__array_interface__ = interface | {"data": (interface["data"][0], False)}
+
+
+def _require_length(data: memoryview, remaining: int) -> None:
+    if len(data) != (due := min(remaining, CHUNK_BYTES)):
+        raise MalformedError(f"the tensor is {'truncated' if len(data) < due else 'oversized'}")
 
 
 def printable(text: str | None, limit: int = 300) -> str:
