@@ -84,12 +84,12 @@ def nf4(model: nn.Module) -> tuple[Model, str]:
 
 
 def _quantised(model: nn.Module, convert: Callable[[Tensor, Tensor | None], nn.Module]) -> tuple[Twin, str]:
-    """Replaces the layers that transformers would: each plain Linear or Conv1D but the output head."""
+    """Replaces the layers that transformers would: each plain Linear or Conv1D but the head and adapters."""
     twin, count = Twin(model), 0
     head = twin.model.get_output_embeddings()
     for name, module in list(twin.model.named_modules()):
         transposed = is_linear(module) and not isinstance(module, nn.Linear | nn.MultiheadAttention)
-        if module is not head and (transposed or type(module) is nn.Linear):
+        if module is not head and ".lora_" not in name and (transposed or type(module) is nn.Linear):
             weight = (module.weight.T if transposed else module.weight).detach()
             bias = None if module.bias is None else nn.Parameter(module.bias.detach(), False)
             # bitsandbytes may write to the tensor that it is given.

@@ -15,7 +15,7 @@ from mosaic_compile.eval.baselines import library
 from mosaic_compile.eval.measure import Reference
 from mosaic_compile.eval.report import Report
 from mosaic_compile.eval.study import Study
-from mosaic_compile.eval.text import MIN_TOKENS, first_tokens, read_text, sliding_windows
+from mosaic_compile.eval.text import MIN_TOKENS, first_tokens, read_text, remarks, sliding_windows
 from mosaic_compile.eval.twin import Twin
 from mosaic_compile.protocol.parameters import require_flag, require_number
 from mosaic_compile.runtime.client import Client
@@ -66,7 +66,8 @@ def evaluate(
         raise UsageError("A simulation contacts no worker. Leave out either the workers or simulate.")
     model = _causal_model(model)
     window, stride = _window_and_stride(model, window, stride)
-    text_name, ids, whole = _read_ids(model, tokenizer, text, encoding, tokens)
+    text_name, text = _read(text, encoding)
+    ids, whole = _encode(model, tokenizer, text_name, text, tokens)
     client, settings = read_options(options, lambda given: Client(**given))
     settings.require_matches(matrix_names(model))
     if baselines:
@@ -102,7 +103,7 @@ def evaluate(
         sweep=study.sweep,
         sweep_tokens=study.sweep_tokens,
         local_layers=study.local_layers,
-        notes=study.notes,
+        notes=study.notes + remarks(text),
         versions={name: importlib.metadata.version(name) for name in packages},
     )
 
@@ -133,20 +134,23 @@ def _window_and_stride(model: Any, window: int | None, stride: int | None) -> tu
     return window, stride
 
 
-def _read_ids(
-    model: Any, tokenizer: Any, text: str | os.PathLike[str], encoding: str | None, tokens: int
-) -> tuple[str, Tensor, bool]:
-    """The text's name, its first tokens, and whether they are all of it."""
-    if not callable(tokenizer) or not isinstance(text, str | os.PathLike):
-        raise UsageError("Call evaluate(model, tokenizer, text), where text is a str or a pathlib.Path.")
+def _read(text: str | os.PathLike[str], encoding: str | None) -> tuple[str, str]:
+    """The text's name, and the text."""
     if isinstance(text, os.PathLike):
-        name, text = os.path.basename(text), read_text(text, encoding)
-    elif os.path.isfile(text):
+        return os.path.basename(text), read_text(text, encoding)
+    if not isinstance(text, str):
+        raise UsageError("Call evaluate(model, tokenizer, text), where text is a str or a pathlib.Path.")
+    if os.path.isfile(text):
         raise UsageError(f"A str is taken as the text itself. To read that file, pass Path({text!r}).")
-    elif encoding is not None:
+    if encoding is not None:
         raise UsageError("encoding applies to a file. Pass a pathlib.Path, or leave the encoding out.")
-    else:
-        name = "the given text"
+    return "the given text", text
+
+
+def _encode(model: Any, tokenizer: Any, name: str, text: str, tokens: int) -> tuple[Tensor, bool]:
+    """The first tokens, and whether they are the whole text."""
+    if not callable(tokenizer):
+        raise UsageError("The second argument must be a tokenizer. Load one with transformers.AutoTokenizer.")
     ids, whole = first_tokens(tokenizer, text, tokens)
     if not ids and text.strip():
         raise UsageError(f"The tokenizer finds no tokens in {name}. Check that the model has its tokenizer.")
@@ -161,4 +165,4 @@ def _read_ids(
             f"The tokenizer gives the token {max(ids):,}, but the model knows only {len(embedding):,}. "
             "Use the model's own tokenizer."
         )
-    return name, torch.tensor(ids, device=embedding.device), whole
+    return torch.tensor(ids, device=embedding.device), whole

@@ -68,7 +68,7 @@ def _whole_ticks(axes: Any, title: str) -> None:
 
 def _legend(figure: Any) -> None:
     handles, names = figure.axes[0].get_legend_handles_labels()
-    columns = 3 if max(map(len, names)) < 40 else 2
+    columns = 3 if len(names) > 4 and max(map(len, names)) < 40 else 2
     figure.legend(handles, names, loc="outside lower center", ncols=columns, frameon=False)
 
 
@@ -103,6 +103,7 @@ def _layers(report: Report, figure: Any) -> None:
 
 def _depth(report: Report, figure: Any) -> None:
     left, right = figure.subplots(1, 2)
+    figure.set_figheight(5.5)
     for drift in report.depth:
         blocks, colour = range(1, len(drift.error.mean) + 1), _colour(drift.variant)
         style = {"real protocol": "x", "simulated": ".-", "baseline": ".--"}[drift.variant.kind]

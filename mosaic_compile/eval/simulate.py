@@ -17,6 +17,7 @@ from mosaic_compile.passes.settings import Settings
 from mosaic_compile.protocol.parameters import Parameters
 from mosaic_compile.protocol.sampling import RandomStream, fresh_key
 from mosaic_compile.protocol.scaling import Quantizer
+from mosaic_compile.runtime.cache import Group, layer_keys
 from mosaic_compile.runtime.client import Client
 from mosaic_compile.runtime.coverage import Coverage
 from mosaic_compile.runtime.source import WeightSource
@@ -78,12 +79,13 @@ class Simulator:
     def local_layers(self) -> dict[str, str]:
         return self._coverage.local_layers()
 
-    def bind(self, groups: Sequence[Sequence[WeightSource]], model_size: int = 0) -> list[Run]:
-        layers = [
-            SimulatedLayer(self._current.sigma, self._quantizer(group[0]), list(map(self._weight, group)))
-            for group in groups
-        ]
-        return [self._wrap(layer) if self._wrap else layer for layer in layers]
+    def bind(self, groups: Sequence[Group], model_size: int = 0) -> list[Run]:
+        return [self._layer(group) for group in groups]
+
+    def _layer(self, group: Group) -> Run:
+        weights = list(map(self._weight, layer_keys(group), group))
+        layer = SimulatedLayer(self._current.sigma, self._quantizer(group[0]), weights)
+        return self._wrap(layer) if self._wrap else layer
 
     def _quantizer(self, source: WeightSource) -> Quantizer:
         where = (source.columns, source.device)
@@ -91,13 +93,13 @@ class Simulator:
             self._quantizers[where] = self._current.quantizer(*where)
         return self._quantizers[where]
 
-    def _weight(self, source: WeightSource) -> NoisyWeight:
-        if source.key not in self._weights:
+    def _weight(self, key: Hashable, source: WeightSource) -> NoisyWeight:
+        if key not in self._weights:
             parts = matrix(source).split(max(64, _BLOCK_ELEMENTS // source.columns))
             quantizer, sigma = self._quantizer(source), self._current.sigma
             blocks, steps = zip(*(_noisy(quantizer, sigma, rows) for rows in parts), strict=True)
-            self._weights[source.key] = NoisyWeight(source, list(blocks), torch.cat(steps))
-        return self._weights[source.key]
+            self._weights[key] = NoisyWeight(source, list(blocks), torch.cat(steps))
+        return self._weights[key]
 
 
 def matrix(source: WeightSource) -> Tensor:

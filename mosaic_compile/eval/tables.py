@@ -36,16 +36,18 @@ def percent(value: float) -> str:
 
 def summary(report: Report) -> dict[str, str]:
     chosen, amount = report.results[1], "all" if report.whole_text else "the first"
+    sliding = f"windows of {report.window:,} with a stride of {report.stride:,}"
+    windows = sliding if report.tokens > report.window else "one window"
+    caveat = "none in a simulation. When run for real, " if chosen.variant.kind == "simulated" else ""
     local = "\n".join(f"{name}: {reason}" for name, reason in report.local_layers.items())
     return {
         "Model": f"{report.model} ({report.dtype})",
-        "Text": f"{amount} {report.tokens:,} tokens of {report.text}, in windows of {report.window:,} "
-        f"with a stride of {report.stride:,}",
-        "Result": f"{label(chosen.variant)}: perplexity {_change(chosen.perplexity_change)}, KL {chosen.kl:.2e}, "
-        f"and the same top token {chosen.top1:.2%} of the time",
+        "Text": f"{amount} {report.tokens:,} tokens of {report.text}, in {windows}",
+        "Result": f"{label(chosen.variant)}: perplexity {_change(chosen.perplexity_change)}, "
+        f"KL {chosen.kl:.2e}, top-1 agreement {chosen.top1:.2%}",
         "Outsourced": f"{len(report.layers[0].layers)} layers",
         "Kept local": local or "no linear layer",
-        "Security": str(chosen.variant.security),
+        "Security": f"{caveat}{chosen.variant.security}",
     }
 
 
@@ -66,7 +68,7 @@ def sections(report: Report) -> dict[str, Section]:
         ),
         "depth": Section(
             "Residual stream by depth",
-            f"{first} The table is for the output of the last block; the range is over runs with fresh noise.",
+            f"{first} The table is for the last block. Ranges and bands span runs with fresh noise.",
             ["Settings", "Run"],
             ["Runs", "1 − cosine", "Error", "Range"],
             [_drift_cells(drift) for drift in report.depth],

@@ -27,7 +27,10 @@ _NAME_IT = "Name its encoding with --encoding (encoding= in Python), or save it 
 
 
 def read_text(path: os.PathLike[str], encoding: str | None = None) -> str:
-    """The file's text, in composed form (NFC) and with `\\n` line ends."""
+    """The file's text, in composed form (NFC), with `\\n` line ends and no white space at its end.
+
+    Other white space is kept, since a model reads it: WikiText ends each line with a space.
+    """
     name = os.fspath(path)
     try:
         with open(name, "rb") as file:
@@ -49,7 +52,7 @@ def read_text(path: os.PathLike[str], encoding: str | None = None) -> str:
     text = unicodedata.normalize("NFC", text.replace("\ufeff", "").removesuffix("\x1a"))
     if not text.strip():
         raise UsageError(f"{name} is empty{', but for white space' if text else ''}. Give a file with text.")
-    return text
+    return text.rstrip()
 
 
 def _decode(name: str, data: bytes, given: str | None) -> str:
@@ -74,6 +77,8 @@ def _decode(name: str, data: bytes, given: str | None) -> str:
             ) from None
         if given or b"\0" in data:
             raise UsageError(f"{name} is not {encoding or 'plain'} text: see {where}. {_NAME_IT}") from None
+        if _mostly_utf8(data):
+            raise UsageError(f"{name} mixes UTF-8 with another encoding. Correct {where}.") from None
         raise UsageError(
             f"{name} is not UTF-8 ({where}), and its code page is ambiguous: the text there reads "
             f"{_readings(data, error.start)}. {_NAME_IT}"
@@ -102,6 +107,11 @@ def _unmarked_wide(data: bytes) -> str | None:
     return None
 
 
+def _mostly_utf8(data: bytes) -> bool:
+    text = data.decode("utf-8", "replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
+
+
 def _readings(data: bytes, position: int) -> str:
     """The words around a byte, in each common code page that reads them in another way."""
     words = data[max(0, position - 12) : position].split(b"\n")[-1] + data[position:][:12].splitlines()[0]
@@ -113,6 +123,13 @@ def _readings(data: bytes, position: int) -> str:
 
 def _line(before: str) -> int:
     return len(re.findall("\r\n|\r|\n", before)) + 1
+
+
+def remarks(text: str) -> list[str]:
+    """What moves the perplexity, and cannot be seen in an editor."""
+    if (first := text.find("\xa0")) < 0:
+        return []
+    return [f"The text has no-break spaces, from line {_line(text[:first])} on. They are not read as spaces."]
 
 
 def first_tokens(tokenizer: Any, text: str, count: int) -> tuple[list[int], bool]:

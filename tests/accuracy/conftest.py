@@ -6,7 +6,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 TEXT = (
     "The ferry leaves at six, and the café by the pier opens an hour before it. "
     "Most mornings the same few people wait there: a nurse, two fitters, and a boy with a cello.\n"
-    "When fog closes the sound they share a table, and nobody looks at the clock.\n"
+    "When fog closes the sound they share a table, and nobody looks at the clock."
 )
 
 

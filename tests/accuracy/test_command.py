@@ -24,7 +24,8 @@ def test_a_windows_file_gives_tables_json_a_page_and_progress(monkeypatch, tmp_p
     out = screen(monkeypatch, "stdout", io.TextIOWrapper, "cp1252")
     bars = screen(monkeypatch, "stderr", Terminal, "utf-8")
     (tmp_path / "notes.txt").write_text(text, "cp1252", newline="\r\n")
-    flags = "--encoding cp1252 --preset paper --window 40 --stride 30 --runs 2 --no-sweep --json r.json --html r.html"
+    flags = "--encoding cp1252 --preset paper --window 40 --stride 30 --runs 2 --no-sweep"
+    flags += " --json r.json --html r.html"
     assert main(["eval", str(model_folder), "--text", "notes.txt", *flags.split()]) == 0
     report = json.loads((tmp_path / "r.json").read_text())
     real = report["results"][1]

@@ -2,6 +2,7 @@ import base64
 import dataclasses
 import json
 import math
+import random
 import re
 import sys
 from html.parser import HTMLParser
@@ -24,7 +25,9 @@ def run(make_model, tokenizer, text):
     """One full evaluation, of a model that is in training mode and has dropout."""
     model, worker = make_model().train(), Recorder()
     before = {name: tensor.clone() for name, tensor in model.state_dict().items()}
-    return mc.evaluate(model, tokenizer, text, workers=[worker]), model, before, worker
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("mosaic_compile.protocol.sampling._entropy", random.Random(0).randbytes)
+        return mc.evaluate(model, tokenizer, text, workers=[worker]), model, before, worker
 
 
 @pytest.fixture
@@ -186,6 +189,7 @@ def test_a_model_with_nothing_outsourced_gets_no_perfect_score(make_model, token
         ({"exclude": "head"}, "matches no layer"),
         ({"colour": 1}, "Unknown option 'colour'"),
         ({"model": torch.nn.Linear(2, 2)}, "needs a causal language model, not Linear"),
+        ({"tokenizer": "gpt2"}, "AutoTokenizer"),
         ({"model": "gpt2"}, "AutoModelForCausalLM"),
         ({"tokenizer": lambda text, verbose: {"input_ids": [999] * 20}}, "the model's own tokenizer"),
         ({"tokenizer": lambda text, verbose: {"input_ids": []}}, "finds no tokens"),
@@ -205,7 +209,8 @@ def test_a_missing_library_is_named_before_any_work(monkeypatch, make_model, tok
 
 
 @pytest.mark.slow
-def test_gpt2_under_the_real_protocol(text):
+def test_gpt2_under_the_real_protocol(text, fixed_keys):
+    fixed_keys()
     name = "openai-community/gpt2"
     model = transformers.AutoModelForCausalLM.from_pretrained(name)
     report = mc.evaluate(model, transformers.AutoTokenizer.from_pretrained(name), text, sweep=False, runs=1)

@@ -58,10 +58,10 @@ def simulated_layer(parameters, *weights, wrap=None):
     ],
 )
 def test_a_layer_matches_the_real_protocol_bit_for_bit(monkeypatch, preset, sigma, rotation, dtype):
-    """Several blocks of rows and chunks of tokens, with the largest possible product, a zero and a NaN."""
+    """Blocks of rows, chunks of tokens, a weight used twice, the largest product, a zero and a NaN."""
     monkeypatch.setattr("mosaic_compile.eval.simulate._BLOCK_ELEMENTS", 1)
-    weights = [torch.randn(150, 100).to(dtype), torch.randn(7, 100).to(dtype)]
-    x, bias = torch.randn(520, 100).to(dtype), torch.randn(157).to(dtype)
+    weights = [torch.randn(150, 100).to(dtype), *[torch.randn(7, 100).to(dtype)] * 2]
+    x, bias = torch.randn(520, 100).to(dtype), torch.randn(164).to(dtype)
     x[0], x[1], x[2, 0] = weights[0][0], 0, torch.nan
     tape = Tape(monkeypatch)
     client = small_client(preset=preset, sigma=sigma, rotation=rotation, mask_memory=0)
@@ -99,7 +99,8 @@ def test_a_model_matches_the_real_protocol_bit_for_bit(monkeypatch, make_model, 
 
 @pytest.mark.parametrize("preset", PRESETS)
 @pytest.mark.parametrize(("sigma", "rotation"), [(0, True), (0.5, True), (2, False)])
-def test_the_probe_predicts_the_real_error_and_hands_on_the_exact_result(preset, sigma, rotation):
+def test_the_probe_predicts_the_real_error_and_hands_on_the_exact_result(fixed_keys, preset, sigma, rotation):
+    fixed_keys()
     model, x = nn.Sequential(nn.Linear(300, 200)).requires_grad_(False), torch.randn(64, 300) ** 3
     weight, client = model[0].weight, small_client(preset=preset, sigma=sigma, rotation=rotation)
     probe = LayerProbe(model)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mosaic_compile.errors import UsageError
-from mosaic_compile.eval.text import MAX_BYTES, first_tokens, read_text
+from mosaic_compile.eval.text import MAX_BYTES, first_tokens, read_text, remarks
 
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 
@@ -26,7 +26,7 @@ def read(tmp_path_factory):
 @pytest.mark.parametrize("encoding", UNICODE)
 @pytest.mark.parametrize("mark", ["", "\ufeff"])
 def test_every_form_of_unicode_and_line_end(read, text, encoding, mark):
-    for sample in (text, "Паром уходит в шесть.\n", "渡船は六時に出る。🚢\n"):
+    for sample in (text, "Паром уходит\nв шесть.", "渡船は六時に出る。\n🚢"):
         for end in ("\n", "\r\n", "\r", "\r\r\n"):
             data = (mark + sample.replace("\n", end)).encode(encoding)
             assert read(data) == read(data, encoding[:6].rstrip("-")) == sample
@@ -36,6 +36,12 @@ def test_joined_decomposed_and_dos_files(read, text):
     assert read(text.encode("utf-8-sig") * 2) == text * 2
     assert read(unicodedata.normalize("NFD", text).encode()) == text
     assert read(text.encode() + b"\x1a") == text
+
+
+def test_white_space_is_kept_except_at_the_end(read):
+    text = read(" = Ferry = \n \nsix\xa0o'clock \n  \n\n".encode())
+    assert text == " = Ferry = \n \nsix\xa0o'clock"
+    assert "no-break spaces, from line 3" in remarks(text)[0] and not remarks("plain words")
 
 
 @pytest.mark.parametrize("page", ["cp1252", "cp850", "mac-roman"])
@@ -59,6 +65,7 @@ def test_a_code_page_is_read_when_named_and_never_guessed(read, text, page):
         ("two words".encode("utf-16")[:-1], None, "marked as utf-16-.e, but is damaged"),
         ("café".encode("utf-8-sig"), "cp1252", "byte-order mark of utf-8, not cp1252"),
         (b"caf\xe9", "utf-8", "not utf-8 text: see byte 0xE9 on line 1"),
+        ("crème\nbrûl".encode() + b"\xe9e", None, "mixes UTF-8 with another encoding.*0xE9 on line 2"),
         (b"words", "klingon", "Unknown encoding 'klingon'"),
         (b"words", "base64", "Unknown encoding 'base64'"),
     ],
