@@ -34,14 +34,15 @@ class Counters(ResetOnFork):
 
     def __init__(self) -> None:
         super().__init__()
-        self._totals: collections.Counter[str] = collections.Counter()
+        self._totals: dict[str, float] = collections.defaultdict(int)
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
 
     def add(self, **amounts: float) -> None:
         with self._lock:
-            self._totals.update(amounts)
+            for name, amount in amounts.items():
+                self._totals[name] += amount
 
     def totals(self) -> dict[str, float]:
         with self._lock:

@@ -71,14 +71,14 @@ T* scratch(Size count) {
 }
 
 // Dot products of R rows of bytes with T rows of 16-bit integers.
-template <int R, int T>
-INLINE void dot_tile(const int8_t* const* w, Size ahead, const int16_t* x, Size x_stride, Size first,
-                     Size last, int32_t (&out)[R][T]) {
+template <int R, int T, class Sum>
+INLINE void dot_tile(const int8_t* const* w, const int16_t* x, Size x_stride, Size first,
+                     Size last, Sum* out, Size width) {
   Size k = first;
 #ifdef MOSAIC_SIMD
   Vec sums[R][T] = {};
   for (; k + 64 <= last; k += 64) {
-    UNROLL for (int r = 0; r < R; ++r) __builtin_prefetch(w[r] + k + ahead, 0, 2);
+    UNROLL for (int r = 0; r < R; ++r) __builtin_prefetch(w[r] + k + 1024, 0, 2);
     UNROLL for (Size at = k; at < k + 64; at += 2 * LANES) {
       Vec row[R];
       UNROLL for (int r = 0; r < R; ++r) row[r] = widen(w[r] + at);
@@ -88,38 +88,42 @@ INLINE void dot_tile(const int8_t* const* w, Size ahead, const int16_t* x, Size 
       }
     }
   }
-  UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t) out[r][t] = lane_sum(sums[r][t]);
-#else
-  (void)ahead;
-  std::memset(out, 0, sizeof out);
+  UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t) out[r * width + t] += lane_sum<Sum>(sums[r][t]);
+  if (k == last) return;
 #endif
+  int32_t rest[R][T] = {};
   for (; k < last; ++k)
     UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t)
-      out[r][t] += int16_t{w[r][k]} * x[t * x_stride + k];
+      rest[r][t] += int16_t{w[r][k]} * x[t * x_stride + k];
+  UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t) out[r * width + t] += Sum(rest[r][t]);
 }
 
+// A strip's rows lie far apart, so that a block is read as four long streams. With neighbouring rows of
+// 768 bytes, the same product ran at 17 GB/s instead of 26.
+constexpr Size STRIP = 4, SPACING = ROW_BLOCK / STRIP;
+
 template <int T, class Sum>
-void dot_strip(const Product& p, const Term& term, Size first_row, const int16_t* x, Sum* sums, Size width) {
+void dot_strip(const Product& p, const Plane& plane, Size first_row, const int16_t* x, Sum* out, Size width) {
   constexpr int R = T <= 2 ? 4 : 2;
-  const Plane& plane = p.w[term.w];
-  const Size step = std::is_same_v<Sum, double> ? DEPTH_BLOCK : p.depth;
-  for (int part = 0; part < 4; part += R) {
+  const Size step = std::is_same_v<Sum, double> ? DEPTH_BLOCK * LANES : p.depth;
+  for (int part = 0; part < STRIP; part += R) {
     const int8_t* w[R];
-    for (int r = 0; r < R; ++r) w[r] = plane.bytes(std::min(first_row + part + r, p.rows - 1));
-    for (Size k = 0; k < p.depth; k += step) {
-      int32_t tile[R][T];
-      dot_tile<R, T>(w, 4 * plane.stride, x, p.depth, k, std::min(k + step, p.depth), tile);
-      for (int r = 0; r < R; ++r)
-        for (int t = 0; t < T; ++t) sums[(part + r) * width + t] += Sum(tile[r][t]) * Sum(term.factor);
-    }
+    for (int r = 0; r < R; ++r) w[r] = plane.bytes(std::min(first_row + (part + r) * SPACING, p.rows - 1));
+    for (Size k = 0; k < p.depth; k += step)
+      dot_tile<R, T>(w, x, p.depth, k, std::min(k + step, p.depth), out + part * SPACING * width, SPACING * width);
   }
 }
 
 // For few tokens, where streaming the weights is all that counts. The weights must be bytes.
+// Each plane of weights is read once, against all the planes of x that it meets.
 template <class Sum, class Finish>
 void multiply_by_dots(const Product& p, Finish finish) {
   constexpr Size BLOCK = 32;
-  int16_t* x = scratch<int16_t, 0>(p.x.size() * BLOCK * p.depth);
+  constexpr decltype(&dot_strip<1, Sum>) strips[] = {dot_strip<1, Sum>, dot_strip<2, Sum>, dot_strip<3, Sum>,
+                                                     dot_strip<4, Sum>};
+  int16_t* x = scratch<int16_t, 0>(p.x.size() * std::min(BLOCK, p.tokens) * p.depth);
+  Size partners[4] = {};
+  for (const Term& term : p.terms) partners[term.w] = std::max<Size>(partners[term.w], term.x + 1);
   for (Size token = 0; token < p.tokens; token += BLOCK) {
     const Size count = std::min(BLOCK, p.tokens - token);
     for (size_t plane = 0; plane < p.x.size(); ++plane)
@@ -128,16 +132,18 @@ void multiply_by_dots(const Product& p, Finish finish) {
 #pragma omp parallel for schedule(guided) num_threads(p.threads) if (p.rows > ROW_BLOCK)
     for (Size row = 0; row < p.rows; row += ROW_BLOCK) {
       const Size rows = std::min(ROW_BLOCK, p.rows - row);
-      Sum sums[ROW_BLOCK * BLOCK];
-      std::fill_n(sums, ROW_BLOCK * count, 0);
-      for (const Term& term : p.terms)
-        for (Size r = 0; r < rows; r += 4)
-          for (Size t = 0; t < count; t += 4) {
-            constexpr decltype(&dot_strip<1, Sum>) strips[] = {dot_strip<1, Sum>, dot_strip<2, Sum>,
-                                                               dot_strip<3, Sum>, dot_strip<4, Sum>};
-            strips[std::min<Size>(4, count - t) - 1](p, term, row + r, x + (term.x * count + t) * p.depth,
-                                                     sums + r * count + t, count);
-          }
+      Sum sums[ROW_BLOCK * BLOCK], dots[ROW_BLOCK * BLOCK * 4];
+      std::fill_n(sums, rows * count, 0);
+      for (size_t plane = 0; plane < p.w.size(); ++plane) {
+        const Size lines = partners[plane] * count;
+        std::fill_n(dots, ROW_BLOCK * lines, 0);
+        for (Size r = 0; r < std::min(rows, SPACING); ++r)
+          for (Size t = 0; t < lines; t += 4)
+            strips[std::min<Size>(4, lines - t) - 1](p, p.w[plane], row + r, x + t * p.depth, dots + r * lines + t, lines);
+        for (const Term& term : p.terms)
+          for (Size r = 0; term.w == int(plane) && r < rows; ++r)
+            for (Size t = 0; t < count; ++t) sums[r * count + t] += dots[r * lines + term.x * count + t] * Sum(term.factor);
+      }
       finish(sums, count, token, count, row, rows);
     }
   }

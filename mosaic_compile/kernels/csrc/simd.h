@@ -56,13 +56,18 @@ INLINE Vec widen(const int8_t* from) {
 #endif
 }
 
-INLINE int32_t lane_sum(const Vec& value) {
+// Modulo 2^32 as uint32_t, and exactly as double.
+template <class Sum>
+INLINE Sum lane_sum(const Vec& value) {
   typedef int32_t Quad __attribute__((vector_size(16)));
-  Quad parts[LANES / 4], sum{};
+  typedef Sum Sums __attribute__((vector_size(4 * sizeof(Sum))));
+  Quad parts[LANES / 4];
+  Sums sum{};
   std::memcpy(parts, &value, sizeof value);
-  UNROLL for (const Quad& part : parts) sum += part;
+  UNROLL for (const Quad& part : parts) sum += __builtin_convertvector(part, Sums);
   return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }
 #else
+constexpr int LANES = 1;
 using Narrow = int16_t;
 #endif
