@@ -118,6 +118,25 @@ def test_tensorrt_names_its_extra():
         mc.compile(Model(), trusted_backend="tensorrt")
 
 
+def test_tensorrt_receives_the_trusted_subgraphs(monkeypatch, tmp_path):
+    (tmp_path / "torch_tensorrt.py").write_text(
+        "import torch\n"
+        "graphs = []\n"
+        "torch._dynamo.register_backend(lambda graph, inputs: graphs.append(graph) or graph, name='tensorrt')\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "torch_tensorrt", None)
+    monkeypatch.delitem(sys.modules, "torch_tensorrt")
+    registry = torch._dynamo.backends.registry
+    for table in ("_BACKENDS", "_COMPILER_FNS"):
+        monkeypatch.setattr(
+            registry, table, {k: v for k, v in getattr(registry, table).items() if k != "tensorrt"}
+        )
+    model, x = Block(), torch.randn(2, 8)
+    assert_near(outsource(model, trusted_backend="tensorrt")[0](x), model(x))
+    assert len(sys.modules["torch_tensorrt"].graphs) == 4
+
+
 def test_client_arguments_in_options_make_one_client(monkeypatch):
     monkeypatch.setattr("mosaic_compile.capture.implicit._clients", {})
     model = Model()
