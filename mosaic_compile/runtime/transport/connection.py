@@ -28,7 +28,7 @@ class Connection:
     """Messages go in and come out serialised, so that the caller decides what a malformed one means."""
 
     def __init__(self, endpoint: Endpoint) -> None:
-        self._endpoint = endpoint
+        self._endpoint, self.timeout = endpoint, endpoint.timeout
         self._metadata = (("authorization", f"Bearer {endpoint.token}"),) if endpoint.token else None
         options = [
             *wire.CHANNEL_OPTIONS,
@@ -43,8 +43,8 @@ class Connection:
         else:
             channel = grpc.insecure_channel(target, options)
         self.close = channel.close
-        kinds = dict.fromkeys(("Renew", "Close", "Allocate", "Stack", "Multiply"), channel.unary_unary)
-        kinds |= {"Write": channel.stream_unary, "MultiplyInChunks": channel.stream_stream}
+        kinds = dict.fromkeys(("Renew", "Close", "Allocate", "Stack"), channel.unary_unary)
+        kinds |= {"Write": channel.stream_unary, "Multiply": channel.stream_stream}
         self._methods = {
             name: kind(f"/{wire.SERVICE}/{name}", _registered_method=True)  # As generated stubs do.
             for name, kind in kinds.items()
@@ -52,7 +52,7 @@ class Connection:
 
     def send(self, method: str, request: bytes | Iterator[bytes], timeout: float | None = None) -> Any:
         """One attempt at a call. Use it within `run`."""
-        return self._methods[method](request, timeout or self._endpoint.timeout, self._metadata)
+        return self._methods[method](request, timeout or self.timeout, self._metadata)
 
     def run(self, attempt: Callable[[], T], retry: bool = True) -> T:
         """Repeat `attempt` for a while if the connection is lost. A missed deadline is final."""
@@ -92,7 +92,7 @@ class Connection:
                 )
             case Code.DEADLINE_EXCEEDED:
                 return WorkerError(
-                    f"it did not answer within {self._endpoint.timeout:g} s. If it is only slow, raise "
+                    f"it did not answer within {self.timeout:g} s. If it is only slow, raise "
                     "MOSAIC_TIMEOUT or the RemoteWorker's timeout"
                 )
             case Code.UNAVAILABLE | Code.CANCELLED:

@@ -17,7 +17,7 @@ from mosaic_compile.runtime.transport.metrics import registry_for
 from mosaic_compile.runtime.transport.service import Service
 from mosaic_compile.runtime.transport.store import Store
 
-_THREADS = 32
+_THREADS = 512  # Started as needed. A busy client has about three streams open, and each takes one.
 _GRACE_SECONDS = 10
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # Else a second server would share a busy port, and get some of its clients.

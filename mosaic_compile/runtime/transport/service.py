@@ -7,19 +7,21 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn, TypeVar
 
 import grpc
 
 from mosaic_compile.errors import UnknownHandleError, WorkerError
-from mosaic_compile.kernels.layout import LIMBS
 from mosaic_compile.runtime.transport import wire
 from mosaic_compile.runtime.transport import worker_pb2 as pb
 from mosaic_compile.runtime.transport.store import Store
 from mosaic_compile.runtime.worker import is_out_of_memory
 
+T = TypeVar("T")
 Code = grpc.StatusCode
 
+_TRANSFERS = 32
+"""Tensors in transit at once, which bounds the memory that no quota covers."""
 _LAYOUTS = {ring: layout for layout, ring in wire.RINGS.items()}
 _ANY_VERSION = re.compile(r"/mosaic\.v\d+\.Worker/")
 _DONE = pb.Done().SerializeToString()
@@ -63,42 +65,24 @@ class _Calls:
         first, data = wire.parse_chunk(next(chunks, None))
         client = self._client(first.session)
         matrix = self._store.admit_write(client, first.handle, first.first_row, first.rows, first.columns)
-        self._store.write(matrix, first.first_row, wire.join(first, data, chunks))
+        limbs = wire.join(first, data, chunks)
+        if next(chunks, None) is not None:
+            raise wire.MalformedError("the tensor is oversized")
+        self._store.write(matrix, first.first_row, limbs)
         return _DONE
 
-    def multiply(self, chunk: bytes) -> bytes:
-        first, data = wire.parse_chunk(chunk)
-        stack = self._store.admit_product(
-            self._client(first.session), first.handle, first.rows, first.columns
-        )
-        if LIMBS * first.rows * max(stack.rows, stack.columns) > wire.CHUNK_BYTES:
-            raise wire.MalformedError("this product needs MultiplyInChunks")
-        return next(wire.split(self._store.multiply(stack, wire.join(first, data, iter(())))))
-
-    def multiply_in_chunks(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
-        first, data = wire.parse_chunk(next(chunks, None))
-        stack = self._store.admit_product(
-            self._client(first.session), first.handle, first.rows, first.columns
-        )
+    def multiply(self, opening: bytes, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        first, data = wire.parse_chunk(opening)
+        client = self._client(first.session)
+        stack = self._store.admit_product(client, first.handle, first.rows, first.columns)
         return wire.split(self._store.multiply(stack, wire.join(first, data, chunks)))
-
-
-_METHODS: dict[str, tuple[Callable[..., grpc.RpcMethodHandler], Callable[..., Any]]] = {
-    "Renew": (grpc.unary_unary_rpc_method_handler, _Calls.renew),
-    "Close": (grpc.unary_unary_rpc_method_handler, _Calls.close),
-    "Allocate": (grpc.unary_unary_rpc_method_handler, _Calls.allocate),
-    "Write": (grpc.stream_unary_rpc_method_handler, _Calls.write),
-    "Stack": (grpc.unary_unary_rpc_method_handler, _Calls.stack),
-    "Multiply": (grpc.unary_unary_rpc_method_handler, _Calls.multiply),
-    "MultiplyInChunks": (grpc.stream_stream_rpc_method_handler, _Calls.multiply_in_chunks),
-}
 
 
 class Service(grpc.GenericRpcHandler):
     """Checks the version and the token from a call's headers, before any of its messages is read."""
 
     def __init__(self, store: Store, tokens: Sequence[str]) -> None:
-        self._lock = threading.Lock()
+        self._lock, self._transfers = threading.Lock(), threading.Semaphore(_TRANSFERS)
         self._totals: dict[tuple[str, str], tuple[int, float]] = {}
         self._open = None if tokens else self._handlers(_Calls(store, 0))
         # Looked up by digest, so that the time taken says nothing about a token.
@@ -132,22 +116,37 @@ class Service(grpc.GenericRpcHandler):
         raise context.abort(code, text)
 
     def _handlers(self, calls: _Calls) -> dict[str, grpc.RpcMethodHandler]:
-        return {
-            f"/{wire.SERVICE}/{name}": kind(functools.partial(self._answer, name, method, calls))
-            for name, (kind, method) in _METHODS.items()
+        def write(chunks: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
+            with self._transfers:
+                return self._answer("Write", context, calls.write, chunks)
+
+        def multiply(chunks: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+            for opening in chunks:
+                with self._transfers:
+                    yield from self._answer("Multiply", context, calls.multiply, opening, chunks)
+
+        def unary(name: str, method: Callable[[bytes], bytes]) -> grpc.RpcMethodHandler:
+            return grpc.unary_unary_rpc_method_handler(
+                lambda data, context: self._answer(name, context, method, data)
+            )
+
+        simple = {
+            "Renew": calls.renew,
+            "Close": calls.close,
+            "Allocate": calls.allocate,
+            "Stack": calls.stack,
         }
+        handlers = {name: unary(name, method) for name, method in simple.items()}
+        handlers["Write"] = grpc.stream_unary_rpc_method_handler(write)
+        handlers["Multiply"] = grpc.stream_stream_rpc_method_handler(multiply)
+        return {f"/{wire.SERVICE}/{name}": handler for name, handler in handlers.items()}
 
     def _answer(
-        self,
-        name: str,
-        method: Callable[..., Any],
-        calls: _Calls,
-        request: Any,
-        context: grpc.ServicerContext,
-    ) -> Any:
+        self, name: str, context: grpc.ServicerContext, method: Callable[..., T], *request: object
+    ) -> T:
         began = time.perf_counter()
         try:
-            reply = method(calls, request)
+            reply = method(*request)
         except Exception as error:  # One client's call must not take the server from the others.
             code, text = _status(error)
         else:

@@ -7,7 +7,7 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from google.protobuf.message import Message
@@ -19,10 +19,11 @@ from mosaic_compile.runtime.transport import wire
 from mosaic_compile.runtime.transport import worker_pb2 as pb
 from mosaic_compile.runtime.transport.connection import Connection
 from mosaic_compile.runtime.transport.endpoint import Endpoint
+from mosaic_compile.runtime.transport.lane import Lane
 
 _RENEWALS_A_LEASE = 4
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 0.1, 15.0
-_CLOSE_SECONDS = 2.0
+_CLOSE_SECONDS, _SETTLE_SECONDS = 2.0, 0.05
 
 # A forked child never takes its parent's sessions out of here, so it never closes their channels.
 _OPEN: set["Session"] = set()
@@ -33,6 +34,7 @@ class Session:
         self._id, self._process = os.urandom(wire.SESSION_BYTES), os.getpid()
         self._connection = Connection(endpoint)
         self._stack_rows: dict[str, int] = {}
+        self._idle_lanes: list[Lane] = []
         self._unwanted: collections.deque[str] = collections.deque()
         self._renewing = threading.Lock()
         self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()  # The garbage collector may use this one.
@@ -75,30 +77,36 @@ class Session:
     def gemm(self, handle: str, limbs: Tensor) -> Tensor:
         if (rows := self._stack_rows.get(handle)) is None:
             raise UnknownHandleError("it does not hold the stack")
-        step, (_, tokens, columns) = _rows_a_call(limbs, rows), limbs.shape
+        step, tokens = _rows_a_call(limbs, rows), limbs.shape[1]
         if not tokens:
             return limbs.new_empty((LIMBS, 0, rows))
         if tokens > step:
             return torch.cat([self.gemm(handle, part) for part in limbs.split(step, 1)], 1)
         try:
-            return self._connection.run(lambda: self._multiply(handle, limbs, tokens, columns, rows))
+            return self._connection.run(lambda: self._multiply(handle, limbs, tokens, rows))
         except wire.MalformedError as error:
             raise IntegrityError(f"its reply is malformed ({error})") from None
 
-    def _multiply(self, handle: str, limbs: Tensor, tokens: int, columns: int, rows: int) -> Tensor:
-        chunks, call = wire.split(limbs, session=self._id, handle=handle), None
-        if LIMBS * tokens * max(rows, columns) <= wire.CHUNK_BYTES:
-            replies = iter((self._connection.send("Multiply", next(chunks)),))
-        else:
-            replies = call = self._connection.send("MultiplyInChunks", chunks)
+    def _multiply(self, handle: str, limbs: Tensor, tokens: int, rows: int) -> Tensor:
+        lane = self._send(wire.split(limbs, session=self._id, handle=handle))
         try:
-            first, data = wire.parse_chunk(next(replies, None))
+            first, data = wire.parse_chunk(next(lane.replies, None))
             if (first.rows, first.columns) != (tokens, rows):
                 raise wire.MalformedError("the tensor has the wrong shape")
-            return wire.join(first, data, replies)
-        finally:
-            if call is not None:
-                call.cancel()
+            reply = wire.join(first, data, lane.replies)
+        except BaseException:
+            lane.replies.cancel()
+            raise
+        self._idle_lanes.append(lane)
+        return reply
+
+    def _send(self, chunks: Iterator[bytes]) -> Lane:
+        try:
+            while not (lane := self._idle_lanes.pop()).offer(chunks):
+                pass
+        except IndexError:
+            return Lane(self._connection, chunks)
+        return lane
 
     def free(self, handle: str) -> None:
         self._stack_rows.pop(handle, None)
@@ -147,9 +155,28 @@ def _rows_a_call(limbs: Tensor, reply_columns: int) -> int:
     return wire.MAX_TENSOR_BYTES // (LIMBS * max(shape[2], reply_columns))
 
 
+def _own_sessions() -> list[Session]:
+    return [session for session in _OPEN.copy() if session._process == os.getpid()]
+
+
+def _before_fork() -> None:
+    """gRPC prepares for a fork only if none of its threads is waiting on a stream."""
+    cancelled = False
+    for session in _own_sessions():
+        with contextlib.suppress(IndexError):
+            while True:
+                cancelled |= session._idle_lanes.pop().replies.cancel()
+    if cancelled:
+        time.sleep(_SETTLE_SECONDS)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork)
+
+
 @atexit.register
 def _end_all() -> None:
-    sessions = [session for session in _OPEN.copy() if session._process == os.getpid()]
+    sessions = _own_sessions()
     for session in sessions:
         session.end()
     deadline = time.monotonic() + _CLOSE_SECONDS

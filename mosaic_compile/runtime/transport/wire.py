@@ -114,8 +114,6 @@ def join(first: pb.Chunk, data: memoryview, rest: Iterator[bytes]) -> Tensor:
                 _, data = parse_chunk(next(rest, b""))
                 _require_length(data, size - start)
             flat[start : start + len(data)] = data
-    if next(rest, None) is not None:
-        raise MalformedError("the tensor is oversized")
     return torch.from_numpy(limbs)
 
 
