@@ -1,6 +1,7 @@
 """`mosaic-compile explain`."""
 
 import argparse
+import gc
 import inspect
 from pathlib import Path
 from typing import Any
@@ -36,13 +37,12 @@ def run(arguments: argparse.Namespace) -> None:
     with torch.device("meta"):
         model = (kind._from_config(config) if kind else transformers.AutoModel.from_config(config)).eval()
         inputs = _example_inputs(model, arguments.tokens)
-    report = explain(
-        model,
-        example_kwargs=inputs,
-        round_trip_ms=arguments.round_trip_ms,
-        bandwidth_gbps=arguments.bandwidth_gbps,
-        **shared.given_options(arguments),
-    )
+    network = {"round_trip_ms": arguments.round_trip_ms, "bandwidth_gbps": arguments.bandwidth_gbps}
+    gc.disable()  # Tracing a large model makes millions of objects that all stay alive.
+    try:
+        report = explain(model, example_kwargs=inputs, **network, **shared.given_options(arguments))
+    finally:
+        gc.enable()
     print(report.to_json() if arguments.json else report)
     if arguments.svg:
         arguments.svg.write_text(report.to_svg(), encoding="utf-8")

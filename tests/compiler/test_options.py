@@ -128,6 +128,7 @@ def test_tensorrt_receives_the_trusted_subgraphs(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "torch_tensorrt", None)
     monkeypatch.delitem(sys.modules, "torch_tensorrt")
     registry = torch._dynamo.backends.registry
+    assert "eager" in registry.list_backends(())  # Fills the tables, which happens only once.
     for table in ("_BACKENDS", "_COMPILER_FNS"):
         monkeypatch.setattr(
             registry, table, {k: v for k, v in getattr(registry, table).items() if k != "tensorrt"}

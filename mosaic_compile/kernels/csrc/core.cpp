@@ -21,15 +21,11 @@ int guarded(Body body) {
 template <class Body>
 int for_rows(Size rows, Size work_per_row, Size threads, Body body) {
   int failed = 0;
-#pragma omp parallel for schedule(static) num_threads(threads) reduction(| : failed) if (rows > 1 && rows * work_per_row > 16384)
+#pragma omp parallel for schedule(static) num_threads(threads) \
+    reduction(|                                                \
+              : failed) if (rows > 1 && rows * work_per_row > 16384)
   for (Size row = 0; row < rows; ++row) failed |= guarded([&] { body(row); });
   return failed;
-}
-
-template <class Body>
-int with_layout(Layout layout, Body body) {
-  return layout == RESIDUES ? body(std::integral_constant<Layout, RESIDUES>{})
-                            : body(std::integral_constant<Layout, DIGITS>{});
 }
 
 void read_row(const void* x, Size is_double, Size offset, Size n, double* to) {
@@ -60,7 +56,8 @@ EXPORT mosaic_spin(Size threads, Size rounds) {
     volatile int32_t opaque = 1;
     Vec sums[12], operand = Vec{} + opaque, total = {};
     UNROLL for (Vec& sum : sums) sum = Vec{} + opaque;
-    for (Size round = 0; round < rounds; ++round) UNROLL for (Vec& sum : sums) multiply_add<Narrow>(sum, operand, operand);
+    for (Size round = 0; round < rounds; ++round)
+      UNROLL for (Vec& sum : sums) multiply_add<Narrow>(sum, operand, operand);
     UNROLL for (Vec& sum : sums) total ^= sum;
     opaque = total[0];
   }
@@ -76,7 +73,8 @@ EXPORT mosaic_limb_product(Size threads, Layout layout, Size tokens, Size rows, 
                            Size out_limb, Size out_token, Size out_row) {
   return guarded([&] {
     Product p{{}, {}, {}, tokens, rows, depth, int(threads)};
-    const auto write = [&](int limb, const uint32_t* sums, Size width, Size token, Size count, Size row, Size height) {
+    const auto write = [&](int limb, const uint32_t* sums, Size width, Size token, Size count, Size row,
+                           Size height) {
       for (Size t = 0; t < count; ++t) {
         int8_t* to = out + limb * out_limb + (token + t) * out_token + row * out_row;
         for (Size r = 0; r < height; ++r) to[r * out_row] = static_cast<int8_t>(sums[r * width + t]);
@@ -87,11 +85,12 @@ EXPORT mosaic_limb_product(Size threads, Layout layout, Size tokens, Size rows, 
       for (int limb = 0; limb < 4; ++limb) {
         p.x = {{Plane::BYTES, x + limb * x_limb, x_row}};
         p.w = {{Plane::BYTES, w + limb * w_limb, w_row}};
-        multiply<Narrow, uint32_t>(p, [&](uint32_t* sums, Size width, Size token, Size count, Size row, Size height) {
-          const double prime = PRIMES[limb];
-          for (Size i = 0; i < height * width; ++i) sums[i] = int32_t(centred(int32_t(sums[i]), prime));
-          write(limb, sums, width, token, count, row, height);
-        });
+        multiply<Narrow, uint32_t>(
+            p, [&](uint32_t* sums, Size width, Size token, Size count, Size row, Size height) {
+              const double prime = PRIMES[limb];
+              for (Size i = 0; i < height * width; ++i) sums[i] = int32_t(centred(int32_t(sums[i]), prime));
+              write(limb, sums, width, token, count, row, height);
+            });
       }
       return;
     }
@@ -100,19 +99,21 @@ EXPORT mosaic_limb_product(Size threads, Layout layout, Size tokens, Size rows, 
       p.w.push_back({Plane::BYTES, w + i * w_limb, w_row});
       for (int j = 0; i + j < 4; ++j) p.terms.push_back({j, i, 1u << 8 * (i + j)});
     }
-    multiply<Narrow, uint32_t>(p, [&](uint32_t* sums, Size width, Size token, Size count, Size row, Size height) {
-      for (int limb = 0; limb < 4; ++limb) {
-        write(limb, sums, width, token, count, row, height);
-        for (Size i = 0; i < height * width; ++i) sums[i] = (sums[i] + 0x80) >> 8;
-      }
-    });
+    multiply<Narrow, uint32_t>(
+        p, [&](uint32_t* sums, Size width, Size token, Size count, Size row, Size height) {
+          for (int limb = 0; limb < 4; ++limb) {
+            write(limb, sums, width, token, count, row, height);
+            for (Size i = 0; i < height * width; ++i) sums[i] = (sums[i] + 0x80) >> 8;
+          }
+        });
   });
 }
 
 // One operand holds bytes in [-127, 127], and the other ring elements, which are multiplied as two
 // 16-bit halves. The depth must be at most 16,384.
 EXPORT mosaic_small_product(Size threads, Layout layout, Size tokens, Size rows, Size depth, Size x_is_small,
-                            const void* x, Size x_row, const void* w, Size w_row, int32_t* out, Size out_token) {
+                            const void* x, Size x_row, const void* w, Size w_row, int32_t* out,
+                            Size out_token) {
   return guarded([&] {
     Product p{{}, {}, {}, tokens, rows, depth, int(threads)};
     if (x_is_small) {
@@ -124,15 +125,15 @@ EXPORT mosaic_small_product(Size threads, Layout layout, Size tokens, Size rows,
       p.w = {{Plane::BYTES, w, w_row}};
       p.terms = {{0, 0, 1}, {1, 0, 1 << 16}};
     }
-    multiply<int16_t, double>(p, [&](double* sums, Size width, Size token, Size count, Size row, Size height) {
-      with_layout(layout, [&](auto kind) {
-        for (Size t = 0; t < count; ++t) {
-          int32_t* to = out + (token + t) * out_token + row;
-          for (Size r = 0; r < height; ++r) to[r] = reduce<kind.value>(sums[r * width + t]);
-        }
-        return 0;
-      });
-    });
+    multiply<int16_t, double>(p,
+                              [&](double* sums, Size width, Size token, Size count, Size row, Size height) {
+                                int32_t* reduced = scratch<int32_t, 4>(ROW_BLOCK * TOKEN_BLOCK);
+                                reduce_row(layout, sums, (height - 1) * width + count, reduced);
+                                for (Size t = 0; t < count; ++t) {
+                                  int32_t* to = out + (token + t) * out_token + row;
+                                  for (Size r = 0; r < height; ++r) to[r] = reduced[r * width + t];
+                                }
+                              });
   });
 }
 
@@ -152,19 +153,15 @@ EXPORT mosaic_sparse_product(Size threads, Size rows, Size entries, Size width, 
 EXPORT mosaic_to_limbs(Size threads, Layout layout, Size rows, Size n, const int32_t* values, Size values_row,
                        const int32_t* addend, Size addend_row, int8_t* out) {
   return for_rows(rows, n, threads, [&](Size row) {
-    split_row(layout, values + row * values_row, addend ? addend + row * addend_row : nullptr, n, out + row * n, rows * n);
+    split_row(layout, values + row * values_row, addend ? addend + row * addend_row : nullptr, n,
+              out + row * n, rows * n);
   });
 }
 
-EXPORT mosaic_from_limbs(Size threads, Layout layout, Size rows, Size n, const int8_t* limbs, Size limb_stride,
-                         Size row_stride, int32_t* out) {
-  return with_layout(layout, [&](auto kind) {
-    return for_rows(rows, n, threads, [&, n, limb_stride](Size row) {
-      const int8_t* from = limbs + row * row_stride;
-      int32_t* __restrict to = out + row * n;
-#pragma omp simd
-      for (Size k = 0; k < n; ++k) to[k] = reduce<decltype(kind)::value>(combine<decltype(kind)::value>(from + k, limb_stride));
-    });
+EXPORT mosaic_from_limbs(Size threads, Layout layout, Size rows, Size n, const int8_t* limbs,
+                         Size limb_stride, Size row_stride, int32_t* out) {
+  return for_rows(rows, n, threads, [&](Size row) {
+    combine_row(layout, limbs + row * row_stride, limb_stride, nullptr, nullptr, n, out + row * n);
   });
 }
 
@@ -197,14 +194,15 @@ EXPORT mosaic_transpose(Size threads, Size rows, Size n, const int8_t* limbs, in
 }
 
 // The same work for every sample, whatever its value.
-EXPORT mosaic_noise(Size, Size count, const int64_t* words, Size levels, const int64_t* thresholds, int8_t* out) {
-  constexpr Size CHUNK = 512;
+EXPORT mosaic_noise(Size, Size count, const int64_t* words, Size levels, const int64_t* thresholds,
+                    int8_t* out) {
   for (Size first = 0; first < count; first += CHUNK) {
     const Size size = std::min(CHUNK, count - first);
     const int64_t* from = words + first;
     int64_t magnitude[CHUNK] = {};
     for (Size level = 0; level < levels; ++level)
-      for (Size k = 0; k < size; ++k) magnitude[k] += (from[k] & std::numeric_limits<int64_t>::max()) < thresholds[level];
+      for (Size k = 0; k < size; ++k)
+        magnitude[k] += (from[k] & std::numeric_limits<int64_t>::max()) < thresholds[level];
     for (Size k = 0; k < size; ++k) {
       const int64_t sign = from[k] >> 63;
       out[first + k] = static_cast<int8_t>((magnitude[k] ^ sign) - sign);
@@ -213,8 +211,8 @@ EXPORT mosaic_noise(Size, Size count, const int64_t* words, Size levels, const i
   return 0;
 }
 
-EXPORT mosaic_rotate(Size threads, Size rows, Size n, const void* x, Size is_double, Size x_row, const int8_t* signs,
-                     Size passes, Size block, double* out) {
+EXPORT mosaic_rotate(Size threads, Size rows, Size n, const void* x, Size is_double, Size x_row,
+                     const int8_t* signs, Size passes, Size block, double* out) {
   return for_rows(rows, n, threads, [&](Size row) {
     read_row(x, is_double, row * x_row, n, out + row * n);
     rotate_row(out + row * n, n, signs, passes, block);
@@ -222,35 +220,32 @@ EXPORT mosaic_rotate(Size threads, Size rows, Size n, const void* x, Size is_dou
 }
 
 // Rotates and quantizes. With a mask it writes the masked limbs, and without one the integers.
-EXPORT mosaic_encode(Size threads, Layout layout, Size rows, Size n, const void* x, Size is_double, Size x_row,
-                     const int8_t* signs, Size passes, Size block, Size by_peak, const int32_t* mask, Size mask_row,
-                     void* out, double* steps, double limit) {
+EXPORT mosaic_encode(Size threads, Layout layout, Size rows, Size n, const void* x, Size is_double,
+                     Size x_row, const int8_t* signs, Size passes, Size block, Size by_peak,
+                     const int32_t* mask, Size mask_row, void* out, double* steps, double limit) {
   return for_rows(rows, n, threads, [&](Size row) {
     double* values = scratch<double, 3>(n);
     int32_t* integers = mask ? scratch<int32_t, 4>(n) : static_cast<int32_t*>(out) + row * n;
     read_row(x, is_double, row * x_row, n, values);
     rotate_row(values, n, signs, passes, block);
     steps[row] = quantize_row(values, n, limit, by_peak, integers);
-    if (mask) split_row(layout, integers, mask + row * mask_row, n, static_cast<int8_t*>(out) + row * n, rows * n);
+    if (mask)
+      split_row(layout, integers, mask + row * mask_row, n, static_cast<int8_t*>(out) + row * n, rows * n);
   });
 }
 
 // Recombines the limbs, takes off both corrections, rescales and adds the bias, which may be null.
 EXPORT mosaic_decode(Size threads, Layout layout, Size rows, Size n, const int8_t* limbs, Size limb_stride,
-                     Size row_stride, const int32_t* first, Size first_row, const int32_t* second, Size second_row,
-                     const double* token_steps, const double* weight_steps, const double* bias, Size is_double, void* out) {
-  return with_layout(layout, [&](auto kind) {
-    return for_rows(rows, n, threads, [&, n, limb_stride, weight_steps, bias](Size row) {
-      constexpr Layout L = decltype(kind)::value;
-      const int8_t* from = limbs + row * row_stride;
-      const int32_t *a = first + row * first_row, *b = second + row * second_row;
-      const double step = token_steps[row];
-      double* __restrict values = is_double ? static_cast<double*>(out) + row * n : scratch<double, 3>(n);
-#pragma omp simd
-      for (Size k = 0; k < n; ++k) values[k] = reduce<L>(combine<L>(from + k, limb_stride) - a[k] - b[k]) * step * weight_steps[k];
-      if (bias)
-        for (Size k = 0; k < n; ++k) values[k] += bias[k];
-      if (!is_double) std::copy_n(values, n, static_cast<float*>(out) + row * n);
-    });
+                     Size row_stride, const int32_t* first, Size first_row, const int32_t* second,
+                     Size second_row, const double* token_steps, const double* weight_steps,
+                     const double* bias, Size is_double, void* out) {
+  return for_rows(rows, n, threads, [&](Size row) {
+    int32_t* integers = scratch<int32_t, 4>(n);
+    combine_row(layout, limbs + row * row_stride, limb_stride, first + row * first_row,
+                second + row * second_row, n, integers);
+    if (is_double)
+      rescale_row(integers, n, token_steps[row], weight_steps, bias, static_cast<double*>(out) + row * n);
+    else
+      rescale_row(integers, n, token_steps[row], weight_steps, bias, static_cast<float*>(out) + row * n);
   });
 }

@@ -72,8 +72,8 @@ T* scratch(Size count) {
 
 // Dot products of R rows of bytes with T rows of 16-bit integers.
 template <int R, int T, class Sum>
-INLINE void dot_tile(const int8_t* const* w, const int16_t* x, Size x_stride, Size first,
-                     Size last, Sum* out, Size width) {
+INLINE void dot_tile(const int8_t* const* w, const int16_t* x, Size x_stride, Size first, Size last, Sum* out,
+                     Size width) {
   Size k = first;
 #ifdef MOSAIC_SIMD
   Vec sums[R][T] = {};
@@ -88,13 +88,14 @@ INLINE void dot_tile(const int8_t* const* w, const int16_t* x, Size x_stride, Si
       }
     }
   }
-  UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t) out[r * width + t] += lane_sum<Sum>(sums[r][t]);
+  UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t) out[r * width + t] +=
+      lane_sum<Sum>(sums[r][t]);
   if (k == last) return;
 #endif
   int32_t rest[R][T] = {};
   for (; k < last; ++k)
-    UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t)
-      rest[r][t] += int16_t{w[r][k]} * x[t * x_stride + k];
+    UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t) rest[r][t] +=
+        int16_t{w[r][k]} * x[t * x_stride + k];
   UNROLL for (int r = 0; r < R; ++r) UNROLL for (int t = 0; t < T; ++t) out[r * width + t] += Sum(rest[r][t]);
 }
 
@@ -110,7 +111,8 @@ void dot_strip(const Product& p, const Plane& plane, Size first_row, const int16
     const int8_t* w[R];
     for (int r = 0; r < R; ++r) w[r] = plane.bytes(std::min(first_row + (part + r) * SPACING, p.rows - 1));
     for (Size k = 0; k < p.depth; k += step)
-      dot_tile<R, T>(w, x, p.depth, k, std::min(k + step, p.depth), out + part * SPACING * width, SPACING * width);
+      dot_tile<R, T>(w, x, p.depth, k, std::min(k + step, p.depth), out + part * SPACING * width,
+                     SPACING * width);
   }
 }
 
@@ -139,10 +141,12 @@ void multiply_by_dots(const Product& p, Finish finish) {
         std::fill_n(dots, ROW_BLOCK * lines, 0);
         for (Size r = 0; r < std::min(rows, SPACING); ++r)
           for (Size t = 0; t < lines; t += 4)
-            strips[std::min<Size>(4, lines - t) - 1](p, p.w[plane], row + r, x + t * p.depth, dots + r * lines + t, lines);
+            strips[std::min<Size>(4, lines - t) - 1](p, p.w[plane], row + r, x + t * p.depth,
+                                                     dots + r * lines + t, lines);
         for (const Term& term : p.terms)
           for (Size r = 0; term.w == int(plane) && r < rows; ++r)
-            for (Size t = 0; t < count; ++t) sums[r * count + t] += dots[r * lines + term.x * count + t] * Sum(term.factor);
+            for (Size t = 0; t < count; ++t)
+              sums[r * count + t] += dots[r * lines + term.x * count + t] * Sum(term.factor);
       }
       finish(sums, count, token, count, row, rows);
     }
@@ -166,8 +170,8 @@ __attribute__((noinline)) void panel_tile(const E* w, const int32_t* x, Size gro
     }
   }
   Vec kept[TILE_ROWS][2];
-  UNROLL for (int r = 0; r < TILE_ROWS; ++r) UNROLL for (int h = 0; h < 2; ++h)
-    kept[r][h] = sizeof(E) == 1 ? tile[r][h] - offsets[r] : tile[r][h];
+  UNROLL for (int r = 0; r < TILE_ROWS; ++r) UNROLL for (int h = 0; h < 2; ++h) kept[r][h] =
+      sizeof(E) == 1 ? tile[r][h] - offsets[r] : tile[r][h];
   int32_t values[TILE_ROWS][PANEL];
   std::memcpy(values, kept, sizeof values);
   for (int r = 0; r < TILE_ROWS; ++r)
@@ -184,8 +188,8 @@ void pack_panel(const Plane& plane, Size token, Size tokens, Size first, Size co
   for (Size t = 0; t < PANEL; ++t)
     plane.copy(std::min(token + t, tokens - 1), first, count, padded, lines[t]);
   for (Size g = 0; g < padded / GROUP; ++g)
-    UNROLL for (Size t = 0; t < PANEL; ++t)
-      to[g * PANEL + t] = load<uint32_t>(&lines[t][g * GROUP]) ^ (sizeof(E) == 1 ? 0x80808080u : 0);
+    UNROLL for (Size t = 0; t < PANEL; ++t) to[g * PANEL + t] =
+        load<uint32_t>(&lines[t][g * GROUP]) ^ (sizeof(E) == 1 ? 0x80808080u : 0);
 }
 
 // For many tokens, where the multipliers set the pace.
@@ -196,7 +200,8 @@ void multiply_by_panels(const Product& p, Finish finish) {
   // Packed activations are read once for each block of rows, so they should stay in the L3 cache.
   const Size most = std::clamp<Size>((8 << 20) / (planes * p.depth * sizeof(E)) / 32 * 32, 128, TOKEN_BLOCK);
   for (Size token = 0; token < p.tokens; token += most) {
-    const Size count = std::min(most, p.tokens - token), width = round_up(count, PANEL), panels = width / PANEL;
+    const Size count = std::min(most, p.tokens - token), width = round_up(count, PANEL),
+               panels = width / PANEL;
     int32_t* x = scratch<int32_t, 0>(planes * blocks * panels * PACKED);
 #pragma omp parallel num_threads(p.threads)
     {
@@ -234,9 +239,9 @@ void multiply_by_panels(const Product& p, Finish finish) {
                 for (Size next = r + panel; next < r + TILE_ROWS; next += panels)
                   plane.prefetch(std::min(row + next + (wraps ? ROW_BLOCK : 0), p.rows - 1),
                                  wraps ? 0 : k + DEPTH_BLOCK, DEPTH_BLOCK);
-                panel_tile<E, Sum>(w + r * DEPTH_BLOCK, x + ((term.x * blocks + block) * panels + panel) * PACKED,
-                                   padded / GROUP, offsets + r, Sum(term.factor),
-                                   sums + r * width + panel * PANEL, width);
+                panel_tile<E, Sum>(w + r * DEPTH_BLOCK,
+                                   x + ((term.x * blocks + block) * panels + panel) * PACKED, padded / GROUP,
+                                   offsets + r, Sum(term.factor), sums + r * width + panel * PANEL, width);
               }
           }
         }

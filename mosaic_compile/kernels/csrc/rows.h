@@ -7,6 +7,7 @@
 
 enum Layout : int64_t { RESIDUES, DIGITS };
 
+constexpr Size CHUNK = 512;  // Temporaries of this length stay in the L1 cache.
 constexpr double PRIMES[4] = {251, 241, 239, 233};
 constexpr double PRODUCT_OF_PRIMES = 251.0 * 241 * 239 * 233;
 // Adding 0x80 to every byte turns signed digits into unsigned ones.
@@ -16,12 +17,17 @@ constexpr uint32_t DIGIT_BIAS = 0x80808080u;
 INLINE double nearest(double value) { return (value + 0x1.8p52) - 0x1.8p52; }
 
 // The centred remainder. An odd modulus has no ties, and below 2^40 rounding cannot cross one.
-INLINE double centred(double value, double modulus) { return value - modulus * nearest(value * (1 / modulus)); }
+INLINE double centred(double value, double modulus) {
+  return value - modulus * nearest(value * (1 / modulus));
+}
 
-template <Layout L>
-INLINE int32_t reduce(double value) {
-  if constexpr (L == DIGITS) return static_cast<int32_t>(value - 0x1p32 * nearest((value + 0.5) * 0x1p-32));
-  return static_cast<int32_t>(centred(centred(value, PRODUCT_OF_PRIMES), PRODUCT_OF_PRIMES));
+// Centred ring elements, from integers below 2^53.
+inline void reduce_row(Layout layout, const double* values, Size n, int32_t* out) {
+  if (layout == DIGITS)
+    for (Size k = 0; k < n; ++k) out[k] = int32_t(values[k] - 0x1p32 * nearest((values[k] + 0.5) * 0x1p-32));
+  else
+    for (Size k = 0; k < n; ++k)
+      out[k] = int32_t(centred(centred(values[k], PRODUCT_OF_PRIMES), PRODUCT_OF_PRIMES));
 }
 
 // The integer that is 1 modulo the given prime and 0 modulo the others.
@@ -32,26 +38,45 @@ constexpr double crt_unit(int limb) {
   return unit;
 }
 
-// An integer that is congruent to the element whose limbs lie `stride` apart.
-template <Layout L>
-INLINE double combine(const int8_t* limbs, Size stride) {
-  constexpr double units[2][4] = {{crt_unit(0), crt_unit(1), crt_unit(2), crt_unit(3)}, {1, 0x1p8, 0x1p16, 0x1p24}};
-  return limbs[0] * units[L][0] + limbs[stride] * units[L][1] + limbs[2 * stride] * units[L][2] +
-         limbs[3 * stride] * units[L][3];
+// The elements whose limbs lie `stride` apart, less two corrections, which may both be null.
+inline void combine_row(Layout layout, const int8_t* limbs, Size stride, const int32_t* a, const int32_t* b,
+                        Size n, int32_t* out) {
+  constexpr double UNITS[2][4] = {{crt_unit(0), crt_unit(1), crt_unit(2), crt_unit(3)},
+                                  {1, 0x1p8, 0x1p16, 0x1p24}};
+  for (Size first = 0; first < n; first += CHUNK) {
+    const Size count = std::min(CHUNK, n - first);
+    double sums[CHUNK];
+    for (Size k = 0; k < count; ++k) sums[k] = a ? -(double(a[first + k]) + b[first + k]) : 0;
+    for (int limb = 0; limb < 4; ++limb)
+      for (Size k = 0; k < count; ++k) sums[k] += limbs[limb * stride + first + k] * UNITS[layout][limb];
+    reduce_row(layout, sums, count, out + first);
+  }
 }
 
-INLINE int8_t digit(uint32_t value, int limb) { return static_cast<int8_t>(((value + DIGIT_BIAS) ^ DIGIT_BIAS) >> 8 * limb); }
+template <class Float>
+void rescale_row(const int32_t* values, Size n, double step, const double* steps, const double* bias,
+                 Float* out) {
+  if (bias)
+    for (Size k = 0; k < n; ++k) out[k] = Float(values[k] * step * steps[k] + bias[k]);
+  else
+    for (Size k = 0; k < n; ++k) out[k] = Float(values[k] * step * steps[k]);
+}
+
+INLINE int8_t digit(uint32_t value, int limb) {
+  return static_cast<int8_t>(((value + DIGIT_BIAS) ^ DIGIT_BIAS) >> 8 * limb);
+}
 
 // Writes the limbs of values + addend. The addend may be null.
-inline void split_row(Layout layout, const int32_t* values, const int32_t* addend, Size n, int8_t* out, Size stride) {
-  constexpr Size CHUNK = 512;
+inline void split_row(Layout layout, const int32_t* values, const int32_t* addend, Size n, int8_t* out,
+                      Size stride) {
   static const int32_t zeros[CHUNK] = {};
   for (Size first = 0; first < n; first += CHUNK) {
     const Size count = std::min(CHUNK, n - first);
     const int32_t *a = values + first, *b = addend ? addend + first : zeros;
     if (layout == DIGITS) {
       for (int limb = 0; limb < 4; ++limb)
-        for (Size k = 0; k < count; ++k) out[limb * stride + first + k] = digit(uint32_t(a[k]) + uint32_t(b[k]), limb);
+        for (Size k = 0; k < count; ++k)
+          out[limb * stride + first + k] = digit(uint32_t(a[k]) + uint32_t(b[k]), limb);
       continue;
     }
     // Modulo two primes at once first, so that the rest fits single precision.
