@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch._dynamo.eval_frame import OptimizedModule
 from torch.fx import GraphModule
 
+from mosaic_compile.errors import UsageError
+
 _MODULE_CALLS = (nn.Module._wrapped_call_impl.__code__, OptimizedModule.__call__.__code__)
 
 
@@ -75,6 +77,8 @@ def tensor_names(model: nn.Module) -> dict[int, list[str]]:
 
 def matrix_names(model: nn.Module) -> list[str]:
     """The names that `include` and `exclude` can match."""
+    if any(map(nn.parameter.is_lazy, model.parameters())):
+        raise UsageError("The model has lazy modules with no weights yet. Call it once before compiling it.")
     return [
         f"{path}.{name}".lstrip(".")
         for path, module in model.named_modules(remove_duplicate=False)

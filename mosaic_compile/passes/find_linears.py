@@ -203,6 +203,7 @@ def _is_quantised(tensor: Tensor) -> bool:
 
 def _is_dense_float(tensor: Tensor) -> bool:
     plain = type(tensor) in (FakeTensor, Tensor, torch.nn.Parameter) and not tensor.is_nested
+    plain = plain and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
     return plain and tensor.layout == torch.strided and tensor.dtype in _FLOATS
 
 

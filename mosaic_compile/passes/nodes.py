@@ -76,15 +76,23 @@ def written(node: Node) -> list[Hashable]:
     changed: list[Any] = [node.kwargs.get("out")]
     if name in _IN_PLACE or (name.endswith("_") and name not in ("and_", "or_", "not_", "requires_grad_")):
         changed.append(node.args[:1])
-    elif inspect.isfunction(target) and "inplace" in (
-        names := target.__code__.co_varnames[: target.__code__.co_argcount]
-    ):
-        changed.append(node.args[:1] if argument(node, names.index("inplace"), "inplace") else None)
+    elif _functional_argument(node, "inplace"):
+        changed.append(node.args[:1])
+    elif _functional_argument(node, "max_norm") is not None:  # An embedding that renormalises its rows.
+        changed.append(_functional_argument(node, "weight"))
     elif name and not is_builtin(node) and _may_write(target):
         changed.append(node.all_input_nodes)
     found: list[Hashable] = []
     torch.fx.map_arg(changed, lambda operand: found.append(storage(operand)))
     return found
+
+
+def _functional_argument(node: Node, name: str) -> Any:
+    """The argument `name` of a function written in Python, as most of `torch.nn.functional` is."""
+    if not inspect.isfunction(node.target):
+        return None
+    names = node.target.__code__.co_varnames[: node.target.__code__.co_argcount]
+    return argument(node, names.index(name), name) if name in names else None
 
 
 def _may_write(target: Any) -> bool:

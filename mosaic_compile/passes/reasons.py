@@ -12,7 +12,7 @@ NESTED_GRAPH = "inside a checkpoint, torch.cond or custom autograd function"
 NOT_FROZEN = "its weight is not a parameter or buffer, or changes during the call"
 QUANTISED = "already quantised"
 ROUTED = "routed by its input, as experts are: its traffic would reveal the routing"
-TENSOR_KIND = "not a dense floating-point tensor"
+TENSOR_KIND = "not a dense floating-point tensor, or under vmap"
 TWO_WEIGHTS = "a product of two weights"
 UNSUPPORTED = "an operator that the backend cannot rewrite: {}"
 

@@ -8,8 +8,12 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import mosaic_compile as mc
+from mosaic_compile.runtime.coverage import UNSEEN
 
-pytestmark = pytest.mark.filterwarnings("error::mosaic_compile.errors.MosaicWarning")
+# Each form leaves some of Holder's weights unused.
+pytestmark = pytest.mark.filterwarnings(
+    "error::mosaic_compile.errors.MosaicWarning", "ignore:Not in any compiled"
+)
 
 
 class Holder(nn.Module):
@@ -99,11 +103,8 @@ def test_outsourced(name):
     compiled, client = outsource(model, fullgraph=True)
     assert_near(compiled(x), model(x), 5e-4)
     stats = client.stats()
-    assert (stats.parameters_outsourced, stats.round_trips, stats.local_layers) == (
-        parameters,
-        round_trips,
-        {},
-    )
+    assert (stats.parameters_outsourced, stats.round_trips) == (parameters, round_trips)
+    assert set(stats.local_layers.values()) <= {UNSEEN}
 
 
 def mutated_buffer(m, x):
@@ -131,6 +132,12 @@ LOCAL = {
         lambda m, x: torch.einsum("btn,mn,mk->btk", x, m.w, m.low),
         "w",
         "cannot rewrite: einsum",
+    ),
+    "vmap": (lambda m, x: torch.vmap(lambda y: F.linear(y, m.w))(x), "w", "under vmap"),
+    "renormalised": (
+        lambda m, x: F.linear(F.embedding(torch.arange(3), m.buffer, max_norm=1.0), m.buffer),
+        "buffer",
+        "changes during the call",
     ),
     "empty": (lambda m, x: F.linear(x, m.w[:0]), "w", "an empty weight"),
     "complex": (lambda m, x: x.cfloat() @ m.w.cfloat().T, "w", "not a dense floating-point"),

@@ -151,6 +151,11 @@ def test_client_arguments_in_options_make_one_client(monkeypatch):
     assert mc.stats().worker_bytes == 0
 
 
+def test_a_lazy_model_is_refused():
+    with pytest.raises(mc.MosaicError, match="Call it once"):
+        mc.compile(nn.LazyLinear(4))
+
+
 def test_a_meta_model_is_refused():
     compiled, _ = outsource(Model().to("meta"))
     with pytest.raises(mc.MosaicError, match="meta device"):
