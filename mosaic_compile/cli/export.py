@@ -1,6 +1,7 @@
 """`mosaic-compile export`."""
 
 import argparse
+import warnings
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ import torch
 from mosaic_compile._extras import require
 from mosaic_compile.cli import shared
 from mosaic_compile.cli.generate import kept_local, print_lines
-from mosaic_compile.errors import UsageError
+from mosaic_compile.errors import MosaicWarning, UsageError
 from mosaic_compile.export.causal import is_causal
 from mosaic_compile.export.load import as_path
 from mosaic_compile.export.manifest import TRUSTED, UNTRUSTED
@@ -41,6 +42,10 @@ def run(arguments: argparse.Namespace) -> None:
         )
     tokenizer = shared.load_pretrained("AutoTokenizer", arguments.model)
     example = None if is_causal(model) else _text_inputs(tokenizer)
+    if not hasattr(tokenizer, "backend_tokenizer"):
+        message = f"{type(tokenizer).__name__} has no tokenizer.json, so the export holds no tokenizer."
+        warnings.warn(message, MosaicWarning, stacklevel=2)
+        tokenizer = None
     stats = export(model, example, path, tokenizer=tokenizer, overwrite=arguments.overwrite, **options)
     print_lines(
         {

@@ -117,12 +117,12 @@ def print_stats(client: Client, tokens: int, seconds: float, exported_weights: i
         "Outsourced": f"{weights} weights, {stats.parameters_outsourced:,} parameters",
         "Kept local": kept_local(stats),
         "Workers": ", ".join(workers),
-        "Bytes": f"{in_bytes(stats.bytes_uploaded)} uploaded once, then {in_bytes(stats.bytes_sent)} sent and "
-        f"{in_bytes(stats.bytes_received)} received",
+        "Bytes": f"{in_bytes(stats.bytes_uploaded)} uploaded once, then "
+        f"{in_bytes(stats.bytes_sent)} sent and {in_bytes(stats.bytes_received)} received",
         "Checks": f"{stats.checks_passed:,} passed, in {stats.round_trips:,} round trips",
-        "Time": f"{seconds:.1f} s for {tokens} tokens, {included} included: {stats.setup_seconds:.1f} s {setup}, "
-        f"{stats.masking_seconds:.1f} s masking, {stats.waiting_seconds:.1f} s waiting, "
-        f"{stats.unmasking_seconds:.1f} s unmasking",
+        "Time": f"{seconds:.1f} s for {tokens} tokens, {included} included: "
+        f"{stats.setup_seconds:.1f} s {setup}, {stats.masking_seconds:.1f} s masking, "
+        f"{stats.waiting_seconds:.1f} s waiting, {stats.unmasking_seconds:.1f} s unmasking",
         "CPU kernels": kernels_for(torch.device("cpu")).name,
         "Security": stats.security,
     }

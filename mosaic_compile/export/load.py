@@ -13,7 +13,7 @@ from torch import Tensor
 from mosaic_compile.capture.options import read_options
 from mosaic_compile.errors import MosaicWarning, UsageError
 from mosaic_compile.export.layers import restore_layers
-from mosaic_compile.export.manifest import TRUSTED, Manifest, read_manifest
+from mosaic_compile.export.manifest import TRUSTED, read_manifest
 from mosaic_compile.export.module import LanguageModel, LoadedModel
 from mosaic_compile.export.reader import TensorInput, read_program
 from mosaic_compile.export.tensor_file import map_tensors

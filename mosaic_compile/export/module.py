@@ -117,7 +117,7 @@ def _mismatch(traced: Any, given: Any) -> str | None:
 class LanguageModel(LoadedModel):
     """A causal language model. Its KV cache is a list with a pair of tensors for each layer."""
 
-    def forward(  # type: ignore[override]
+    def forward(
         self,
         input_ids: Tensor,
         attention_mask: Tensor | None = None,
@@ -125,7 +125,7 @@ class LanguageModel(LoadedModel):
         cache: Cache | None = None,
         position_ids: Tensor | None = None,
     ) -> Output:
-        """`logits` and the `cache` for the next call. As in transformers, the mask also covers the cached tokens."""
+        """`logits`, and the `cache` for the next call. The mask also covers the cached tokens."""
         logits, cache = self._step(input_ids, attention_mask, cache, position_ids, last_only=False)
         return Output(logits=logits, cache=cache)
 

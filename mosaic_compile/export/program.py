@@ -111,7 +111,7 @@ def to_program(
     in_spec = pytree.tree_structure((([0] * len(kept), example), {}))
     call = ModuleCallSignature([], [], in_spec, traced.call_spec.out_spec, ["state", "inputs"])
     given = [specs.TensorArgument(node.name) for node, _ in kept.values()]
-    given += [spec.arg for spec in traced.graph_signature.input_specs[len(tensors) :]]  # type: ignore[misc]
+    given += [spec.arg for spec in traced.graph_signature.input_specs[len(tensors) :]]
     results = zip(traced.graph_signature.output_specs, graph.output_node().args[0], strict=True)  # type: ignore[arg-type]
     signature = ExportGraphSignature(
         [specs.InputSpec(specs.InputKind.USER_INPUT, argument, None) for argument in given],

@@ -6,7 +6,6 @@ import os
 import time
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from torch import Tensor, nn
 from torch._dynamo.eval_frame import OptimizedModule
 
 from mosaic_compile._extras import require
-from mosaic_compile.backend import _some, local_names
+from mosaic_compile.capture.audit import _some, local_names
 from mosaic_compile.capture.names import matrix_names, tensor_names
 from mosaic_compile.capture.options import GRAPH_OPTIONS
 from mosaic_compile.errors import MosaicWarning, UsageError
@@ -137,7 +136,8 @@ def _require_model(model: Any) -> nn.Module:
 def _tokenizer_file(tokenizer: Any) -> bytes:
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise UsageError(
-            f"tokenizer must be a transformers tokenizer that has a tokenizer.json, not {type(tokenizer).__name__}."
+            f"tokenizer must be a transformers tokenizer with a tokenizer.json, "
+            f"not {type(tokenizer).__name__}."
         )
     return tokenizer.backend_tokenizer.to_str().encode()
 

@@ -5,10 +5,11 @@ import ctypes
 import fcntl
 import os
 import shutil
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from mosaic_compile.errors import MosaicError, UsageError
+from mosaic_compile.errors import MosaicError, MosaicWarning, UsageError
 from mosaic_compile.export.manifest import TRUSTED, UNTRUSTED
 from mosaic_compile.report.units import in_bytes
 
@@ -71,7 +72,8 @@ def staged(path: Path, overwrite: bool) -> Iterator[Path]:
                 _sync(path.parent)
     except OSError as error:
         raise MosaicError(
-            f"Could not write the export to {path}: {error.strerror or error}. Any earlier export there is whole."
+            f"Could not write the export to {path}: {error.strerror or error}. "
+            "Any earlier export there is whole."
         ) from error
 
 
@@ -96,8 +98,12 @@ def _workspace(path: Path) -> Iterator[Path]:
             _clear(work, path)
             yield work
         finally:
-            _clear(work, path)
-            work.rmdir()
+            try:
+                _clear(work, path)
+                work.rmdir()
+            except OSError as error:
+                message = f"Could not remove {work}, which may hold secrets: {error}."
+                warnings.warn(message, MosaicWarning, stacklevel=2)
     finally:
         os.close(descriptor)
 
