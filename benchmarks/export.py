@@ -55,10 +55,11 @@ def write(arguments: argparse.Namespace) -> None:
     widths = json.loads((trusted / "manifest.json").read_text())["widths"]
     own = stats.client_bytes - sum((trusted / f"{handle}.safetensors").stat().st_size for handle in widths)
     print(f"Export: {seconds:.1f} s, of which masking {stats.setup_seconds:.1f} s")
-    print(f"Peak over the model: {extra / 1e6:.0f} MB, {extra / largest:.2f}× the largest masked weight")
+    print(f"Peak over model: {extra / 1e6:.0f} MB, {extra / largest:.2f}× the largest masked weight")
     print(f"Untrusted folder: {stats.worker_bytes / 1e6:.0f} MB; trusted: {stats.client_bytes / 1e6:.0f} MB")
     print(
-        f"Trusted, less public matrices: {own / 1e6:.0f} MB, {own / 2 / stats.parameters_outsourced:.3f}× BF16"
+        f"Trusted, less public matrices: {own / 1e6:.0f} MB, "
+        f"{own / 2 / stats.parameters_outsourced:.3f}× BF16"
     )
 
 

@@ -92,16 +92,24 @@ def gpt2() -> None:
     compare("GPT-2, decode", steps, worker, repeat=64, seconds=20)
 
 
+def peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def long() -> None:
     """The peak is that of the whole process, so the runs go from short to long."""
     layer = mc.compile(torch.nn.Linear(8192, 8192, bias=False), dynamic=True)
+    print(f"Loaded: peak {peak_bytes() / 1e6:.0f} MB")
     layer(torch.randn(2, 8192))
+    print(
+        f"Masked: peak {peak_bytes() / 1e6:.0f} MB, "
+        f"{(mc.stats().client_bytes + mc.stats().worker_bytes) / 1e6:.0f} MB kept"
+    )
     for tokens in (512, 1024, 5120):
         x = torch.randn(tokens, 8192)
         seconds = timed(partial(layer, x))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         print(
-            f"{tokens} tokens: {seconds / tokens * 1e3:.2f} ms a token; peak {peak / 1e6:.0f} MB, "
+            f"{tokens} tokens: {seconds / tokens * 1e3:.2f} ms a token; peak {peak_bytes() / 1e6:.0f} MB, "
             f"of which input and output {2 * x.nbytes / 1e6:.0f} MB"
         )
 

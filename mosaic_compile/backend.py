@@ -123,7 +123,7 @@ class _CompiledGraph:
         if self._graph.after_break:
             audit.warn(
                 "The model has a graph break, and Dynamo may run some linear layers locally without telling "
-                "the backend. mc.compile(model) prevents that; stats().local_layers lists the layers not seen."
+                "the backend. mc.compile(model) prevents that; stats().local_layers lists those not seen."
             )
         else:
             advice = "mc.compile(model) also covers submodules that are called directly, such as an encoder."

@@ -27,9 +27,13 @@ def assert_uniform(limbs, layout=Layout.RESIDUES):
         assert -(modulus // 2) <= values[index].min() <= values[index].max() <= (modulus - 1) // 2
         assert_flat(values[index], modulus, f"limb {index}")
         if values.shape[1] > 1 and values[index, 1:].size >= 10 * modulus:
-            assert_flat(np.diff(values[index], axis=0), modulus, f"the difference between rows of limb {index}")
+            assert_flat(
+                np.diff(values[index], axis=0), modulus, f"the difference between rows of limb {index}"
+            )
     for a, b in itertools.combinations(values.reshape(4, -1), 2):
-        assert stats.pearsonr(a.astype(np.float32), b.astype(np.float32)).pvalue > FALSE_ALARM, "limbs are related"
+        assert stats.pearsonr(a.astype(np.float32), b.astype(np.float32)).pvalue > FALSE_ALARM, (
+            "limbs are related"
+        )
 
 
 def assert_fresh(first, second, layout=Layout.RESIDUES):

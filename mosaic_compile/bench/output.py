@@ -45,13 +45,17 @@ def table(cells: Sequence[Cell], machine: Machine) -> str:
     longest = {cell.size: cell for cell in sorted(cells, key=lambda cell: cell.tokens)}
     return "\n".join(
         [
-            f"{machine.name}, {machine.threads} threads, {machine.kernels} kernels, torch {machine.torch}. Measured: "
-            f"{in_units(machine.bytes_per_second, 'B/s')}, {in_units(machine.int8_products_per_second)} int8 products/s.\n",
+            f"{machine.name}, {machine.threads} threads, {machine.kernels} kernels, torch "
+            f"{machine.torch}. Measured: "
+            f"{in_units(machine.bytes_per_second, 'B/s')}, "
+            f"{in_units(machine.int8_products_per_second)} int8 products/s.\n",
             text_table(headings, rows),
-            "\nRatios are times against FP32. Paper is preset='paper'. Ten products is the time of ten torch._int_mm",
+            "\nRatios are times against FP32. Paper is preset='paper'. Ten products is the "
+            "time of ten torch._int_mm",
             "calls against one limb product. The last two columns are the shares that the worker reaches.\n",
             *(
-                f"Size {size}: relative error {cell.error:.3%}; masking the weight took {cell.weight_masking:.2f} s, or "
+                f"Size {size}: relative error {cell.error:.3%}; masking the weight took "
+                f"{cell.weight_masking:.2f} s, or "
                 f"{cell.weight_masking / cell.fp32:.1f} FP32 calls of {cell.tokens} tokens."
                 for size, cell in longest.items()
             ),

@@ -63,7 +63,7 @@ def running_model() -> nn.Module | None:
 
 
 def tensor_names(model: nn.Module) -> dict[int, list[str]]:
-    """The names of each tensor of the model, by `id`. A tied head goes by its own name, not the embedding's."""
+    """The names of each tensor of the model, by `id`. A tied head does not take the embedding's."""
     names: dict[int, list[str]] = {}
     modules = sorted(
         model.named_modules(remove_duplicate=False), key=lambda item: isinstance(item[1], nn.Embedding)

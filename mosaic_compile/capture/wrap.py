@@ -99,7 +99,7 @@ class _Compiler:
         """After the first whole call, name the matrices that no graph has used."""
         backend, audited, self._audited = self._settings[0], self._audited, True
         if isinstance(backend, Backend) and not audited:
-            advice = "If one is used, remove the graph break beside it (fullgraph=True finds it), or use nn.Linear."
+            advice = "If one is used, remove the graph break beside it: fullgraph=True finds it."
             report_unseen(backend.client._coverage, root, backend.settings, advice)
 
     def entry(self, kind: type) -> Callable[..., Any]:

@@ -11,10 +11,10 @@ class Layout(enum.IntEnum):
     """Limbs are an int8 tensor [4, rows, columns]. Whole elements are int32, centred on zero."""
 
     RESIDUES = 0
-    """Modulo 251·241·239·233. Limb i is the centred residue modulo prime i. A product takes 4 int8 products."""
+    """Modulo 251·241·239·233. Limb i is the centred residue modulo prime i. A product takes 4 in int8."""
 
     DIGITS = 1
-    """Modulo 2³². Limb i is the signed digit of weight 256^i. A product takes 10 int8 products."""
+    """Modulo 2³². Limb i is the signed digit of weight 256^i. A product takes 10 in int8."""
 
     @property
     def modulus(self) -> int:

@@ -45,7 +45,8 @@ def _candidates(device: torch.device) -> dict[str, Callable[[], Kernels]]:
         return {wanted: routes[wanted]}
     if len(routes) == 1:
         warnings.warn(
-            "The C++ kernels were not built, so the slower PyTorch kernels are in use. Reinstall with a C++17 "
+            "The C++ kernels were not built, so the slower PyTorch kernels are in use. "
+            "Reinstall with a C++17 "
             f"compiler on the PATH, or set {_OVERRIDE}=torch to accept this.",
             MosaicWarning,
             stacklevel=3,

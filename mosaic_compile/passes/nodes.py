@@ -74,9 +74,8 @@ def written(node: Node) -> list[Hashable]:
     """The storages that a node changes in place."""
     name, target = op_name(node), node.target
     changed: list[Any] = [node.kwargs.get("out")]
-    if name in _IN_PLACE or (name.endswith("_") and name not in ("and_", "or_", "not_", "requires_grad_")):
-        changed.append(node.args[:1])
-    elif _functional_argument(node, "inplace"):
+    underscored = name.endswith("_") and name not in ("and_", "or_", "not_", "requires_grad_")
+    if name in _IN_PLACE or underscored or _functional_argument(node, "inplace"):
         changed.append(node.args[:1])
     elif _functional_argument(node, "max_norm") is not None:  # An embedding that renormalises its rows.
         changed.append(_functional_argument(node, "weight"))

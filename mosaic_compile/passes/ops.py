@@ -134,5 +134,5 @@ class _NoBackward(torch.autograd.Function):
 
 
 def forbid_backward(y: Tensor) -> Tensor:
-    """y, in the autograd graph as it would be in eager mode, so that `backward` fails instead of skipping it."""
+    """y, in the autograd graph as it would be in eager mode, so that `backward` fails at it."""
     return _NoBackward.apply(y, y.new_empty(0).requires_grad_())

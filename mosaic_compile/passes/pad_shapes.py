@@ -70,7 +70,7 @@ def _zeros(rows: int, columns: int, device: torch.device, *_: Tensor) -> Tensor:
 
 
 def _repeating_blocks(shapes: Sequence[Hashable]) -> tuple[int, int]:
-    """The end and the period of the longest stretch that repeats. Dummies continue it, as more blocks would."""
+    """The end and the period of the longest stretch that repeats. Dummies continue it, like more blocks."""
     longest, best = 0, (len(shapes), 1)
     for period in range(1, _LONGEST_BLOCK + 1):
         run = 0

@@ -45,8 +45,10 @@ class Settings:
                 if not matches([pattern], names):
                     near = difflib.get_close_matches(pattern, names, 3, cutoff=0)
                     raise UsageError(
-                        f"The {option} pattern {pattern!r} matches no layer. A pattern is a glob over the names "
-                        f"in model.named_modules(), such as: {', '.join(near) or '(this model has no layers)'}."
+                        f"The {option} pattern {pattern!r} matches no layer. A pattern is a "
+                        f"glob over the names "
+                        f"in model.named_modules(), such as: "
+                        f"{', '.join(near) or '(this model has no layers)'}."
                     )
 
 

@@ -30,7 +30,7 @@ class WeightSource:
 
 
 def fingerprint(tensors: Sequence[Tensor]) -> list[Hashable]:
-    """Differs after any change that PyTorch records, and after a rewrite through `.data`, which it does not."""
+    """Differs after any change that PyTorch records, and after an unrecorded rewrite through `.data`."""
     return [
         (
             None if tensor.is_inference() else tensor._version,

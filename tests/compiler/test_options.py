@@ -37,7 +37,8 @@ def test_the_backend_needs_no_import():
 import sys, torch
 layer = torch.nn.Linear(8, 4)
 assert "mosaic_compile" not in sys.modules
-torch.testing.assert_close(torch.compile(layer, backend="mosaic")(torch.ones(8)), layer(torch.ones(8)), atol=1e-3, rtol=0)
+x = torch.ones(8)
+torch.testing.assert_close(torch.compile(layer, backend="mosaic")(x), layer(x), atol=1e-3, rtol=0)
 import mosaic_compile as mc
 print(mc.stats().parameters_outsourced, mc.stats().checks_passed, "INSECURE" in mc.stats().security)
 print(all(callable(getattr(mc, name)) for name in mc.__all__))
@@ -122,7 +123,7 @@ def test_tensorrt_receives_the_trusted_subgraphs(monkeypatch, tmp_path):
     (tmp_path / "torch_tensorrt.py").write_text(
         "import torch\n"
         "graphs = []\n"
-        "torch._dynamo.register_backend(lambda graph, inputs: graphs.append(graph) or graph, name='tensorrt')\n"
+        "torch._dynamo.register_backend(lambda g, inputs: graphs.append(g) or g, name='tensorrt')\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(sys.modules, "torch_tensorrt", None)

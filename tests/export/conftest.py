@@ -26,3 +26,10 @@ def small(_exported, tmp_path):
     return types.SimpleNamespace(
         model=model, x=torch.randn(4, 5, 24), path=shutil.copytree(path, tmp_path / "out")
     )
+
+
+@pytest.fixture(autouse=True)
+def _loopback_only(monkeypatch):
+    monkeypatch.setenv("no_proxy", f"127.0.0.1,{os.environ.get('no_proxy', '')}")
+    for name in "MOSAIC_TOKEN", "MOSAIC_TOKEN_FILE":
+        monkeypatch.delenv(name, raising=False)

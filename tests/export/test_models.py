@@ -1,5 +1,6 @@
 """GPT-2, a BERT classifier and Llama, from Python and from the command line."""
 
+import contextlib
 import io
 import re
 import shutil
@@ -10,6 +11,7 @@ import pytest
 import torch
 import transformers
 from export.kit import SMALL, contents, holds, load, manifest, python, round_trip
+from remote.rig import Process
 from support import assert_near
 from tiny_models import SIZES, causal_model
 from uniformity import assert_uniform
@@ -180,6 +182,18 @@ torch.save(mc.load(sys.argv[1])(torch.arange(12).view(2, 6)).logits, sys.argv[2]
     assert result.returncode == 0 and "INSECURE" in result.stderr, result.stderr
     expected = exports("llama").model(torch.arange(12).view(2, 6)).logits
     assert_near(torch.load(tmp_path / "logits"), expected, 1e-2)
+
+
+def test_generate_with_a_server_and_only_the_trusted_half(exports, capsys, tmp_path):
+    path, flags = exports("gpt2").path, ["--prompt", "w1 w2", "--max-new-tokens", "3"]
+    shutil.copytree(path / "trusted", tmp_path / "trusted")
+    capsys.readouterr()
+    assert main(["generate", str(path), *flags]) == 0
+    text = capsys.readouterr().out.splitlines()[0]
+    with contextlib.closing(Process(f"--load={path / 'untrusted'}")) as server:
+        assert main(["generate", str(tmp_path), "--worker", server.url, *flags]) == 0
+        out = capsys.readouterr().out
+        assert out.splitlines()[0] == text and server.url in out and " 0 B uploaded" in out
 
 
 @pytest.mark.parametrize("inside", ["", "trusted"])

@@ -1,7 +1,6 @@
 """The ONNX graphs, the ONNX Runtime worker, and exports on servers."""
 
 import contextlib
-import os
 import shutil
 
 import onnx
@@ -24,13 +23,6 @@ from mosaic_compile.kernels.layout import PRIMES, Layout
 from mosaic_compile.kernels.reference import Kernels
 
 PLAIN = Kernels()
-
-
-@pytest.fixture(autouse=True)
-def _loopback_only(monkeypatch):
-    monkeypatch.setenv("no_proxy", f"127.0.0.1,{os.environ.get('no_proxy', '')}")
-    for name in "MOSAIC_TOKEN", "MOSAIC_TOKEN_FILE":
-        monkeypatch.delenv(name, raising=False)
 
 
 def operands(layout, rows, columns):

@@ -10,9 +10,8 @@ import pytest
 def test_remote_decisions_match_the_plain_model_in_one_pass_each():
     script = Path(__file__).parents[2] / "examples" / "remote_decision.py"
     printed = subprocess.check_output([sys.executable, script, "--model=distilbert/distilgpt2"], text=True)
-    one_pass = re.search(r"Prefilled \d+ tokens in (\d+) round trips", printed)[1]
     decisions = re.findall(r"tive ([\d.]+) \(plain model: ([\d.]+)\), (\d+) round trips", printed)
     assert len(decisions) == 4
     for probability, plain, trips in decisions:
         assert float(probability) == pytest.approx(float(plain), abs=0.01)
-        assert trips == one_pass
+        assert int(trips) == 6 * 4 + 1, "four layers in each of six blocks, and the head"

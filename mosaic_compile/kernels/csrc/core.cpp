@@ -51,15 +51,17 @@ EXPORT mosaic_cpu_features() {
 // Multiplies from registers, to measure the peak rate. Returns the int8 products in one round.
 EXPORT mosaic_spin(Size threads, Size rounds) {
 #ifdef MOSAIC_SIMD
+  static volatile int32_t opaque = 1;  // Keeps the compiler from removing the work.
 #pragma omp parallel num_threads(threads)
   {
-    volatile int32_t opaque = 1;
-    Vec sums[12], operand = Vec{} + opaque, total = {};
-    UNROLL for (Vec& sum : sums) sum = Vec{} + opaque;
+    const int32_t seed = opaque;
+    Vec sums[12], operand = Vec{} + seed, total = {};
+    UNROLL for (int i = 0; i < 12; ++i) sums[i] = operand + i;
     for (Size round = 0; round < rounds; ++round)
-      UNROLL for (Vec& sum : sums) multiply_add<Narrow>(sum, operand, operand);
-    UNROLL for (Vec& sum : sums) total ^= sum;
-    opaque = total[0];
+      UNROLL for (int i = 0; i < 12; ++i) multiply_add<Narrow>(sums[i], operand, operand);
+    UNROLL for (int i = 0; i < 12; ++i) total ^= sums[i];
+#pragma omp critical
+    opaque = lane_sum<uint32_t>(total);
   }
   return threads * 12 * sizeof(Vec) / sizeof(Narrow);
 #else
