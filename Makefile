@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 # The release that the tests run against.
 TORCH ?= torch==2.13.0
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard mosaic_compile/kernels/csrc/*)
+# Compiling every module of every dependency takes minutes, so each is compiled and cached on first use.
+PIP_FLAGS := --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 .PHONY: demo test test-slow test-long lint
@@ -27,9 +30,9 @@ lint: $(VENV)/.test
 
 $(VENV)/.torch:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet "$(TORCH)"
+	$(BIN)/pip install $(PIP_FLAGS) "$(TORCH)"
 	touch $@
 
 $(VENV)/.hf $(VENV)/.test: $(VENV)/.%: $(VENV)/.torch $(BUILD_INPUTS)
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install $(PIP_FLAGS) --editable ".[$*]"
 	touch $@

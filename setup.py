@@ -13,7 +13,8 @@ FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=off", "-fno-trapping-math", 
 ROUTES: dict[str, list[str]] = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     ROUTES["avx2"] = ["-DMOSAIC_AVX2", "-mavx2"]
-    ROUTES["avx512"] = ["-DMOSAIC_AVX512", "-mavx512f", "-mavx512bw", "-mavx512vl", "-mavx512vnni"]
+    ROUTES["avx512"] = ["-DMOSAIC_AVX512", "-mavx512f", "-mavx512bw", "-mavx512vl"]
+    ROUTES["vnni"] = [*ROUTES["avx512"], "-DMOSAIC_VNNI", "-mavx512vnni"]
 
 
 class BuildWithThreads(build_ext):

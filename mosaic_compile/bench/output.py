@@ -43,20 +43,18 @@ def table(cells: Sequence[Cell], machine: Machine) -> str:
         for cell in cells
     ]
     longest = {cell.size: cell for cell in sorted(cells, key=lambda cell: cell.tokens)}
+    limits = in_units(machine.bytes_per_second, "B/s"), in_units(machine.int8_products_per_second)
     return "\n".join(
         [
-            f"{machine.name}, {machine.threads} threads, {machine.kernels} kernels, torch "
-            f"{machine.torch}. Measured: "
-            f"{in_units(machine.bytes_per_second, 'B/s')}, "
-            f"{in_units(machine.int8_products_per_second)} int8 products/s.\n",
+            f"{machine.name}, {machine.threads} threads, {machine.kernels} kernels, torch {machine.torch}.",
+            f"Measured limits: {limits[0]}, and {limits[1]} int8 products/s.\n",
             text_table(headings, rows),
-            "\nRatios are times against FP32. Paper is preset='paper'. Ten products is the "
-            "time of ten torch._int_mm",
-            "calls against one limb product. The last two columns are the shares that the worker reaches.\n",
+            "\nRatios are times against FP32. Paper is preset='paper'.",
+            "Ten products is the time of ten torch._int_mm calls against one limb product.",
+            "The last two columns are the shares of the limits that the worker reaches.\n",
             *(
-                f"Size {size}: relative error {cell.error:.3%}; masking the weight took "
-                f"{cell.weight_masking:.2f} s, or "
-                f"{cell.weight_masking / cell.fp32:.1f} FP32 calls of {cell.tokens} tokens."
+                f"Size {size}: relative error {cell.error:.3%}; masking took {cell.weight_masking:.2f} s, "
+                f"or {cell.weight_masking / cell.fp32:.1f} FP32 calls of {cell.tokens} tokens."
                 for size, cell in longest.items()
             ),
         ]

@@ -41,7 +41,7 @@ def report_unseen(coverage: Coverage, model: nn.Module, settings: Settings, advi
     unseen = unseen_layers(coverage, model, settings)
     _record(coverage, {name: reason for name, reason in unseen.items() if reason != UNSEEN})
     if unexplained := [name for name, reason in unseen.items() if reason == UNSEEN]:
-        warn(f"Not in any compiled graph, so unused or run locally: {_some(unexplained)}. {advice}")
+        warn(f"Not in any compiled graph, so unused or run locally: {name_a_few(unexplained)}. {advice}")
 
 
 def _record(coverage: Coverage, layers: Mapping[str, str]) -> None:
@@ -50,10 +50,10 @@ def _record(coverage: Coverage, layers: Mapping[str, str]) -> None:
         if coverage.keep_local(name, reason) and reason not in reasons.EXPECTED:
             surprises[reason].append(name)
     for reason, names in surprises.items():
-        warn(f"Staying on the trusted side ({reason}): {_some(names)}.")
+        warn(f"Staying on the trusted side ({reason}): {name_a_few(names)}.")
 
 
-def _some(names: list[str]) -> str:
+def name_a_few(names: list[str]) -> str:
     return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
 

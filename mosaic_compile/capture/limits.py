@@ -23,10 +23,9 @@ def stay_below_recompile_limit(warn: bool) -> None:
         if warn:
             warnings.warn(
                 f"One function has been compiled {count} times, which is Dynamo's {name}. "
-                f"Past it, layers would "
-                f"run locally, so the limit is now {2 * count}. A recompile_limit passed to "
-                f"torch.compile cannot "
-                "be raised, and new input shapes will then NOT be outsourced: remove it, or use mc.compile.",
+                f"Past it, layers would run locally, so the limit is now {2 * count}. "
+                "A recompile_limit passed to torch.compile cannot be raised, and new input shapes "
+                "will then NOT be outsourced: remove it, or use mc.compile.",
                 MosaicWarning,
                 stacklevel=2,
             )

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch._dynamo.eval_frame import OptimizedModule
 
 from mosaic_compile._extras import require
-from mosaic_compile.capture.audit import _some, local_names
+from mosaic_compile.capture.audit import local_names, name_a_few
 from mosaic_compile.capture.names import matrix_names, tensor_names
 from mosaic_compile.capture.options import GRAPH_OPTIONS
 from mosaic_compile.errors import MosaicWarning, UsageError
@@ -182,7 +182,7 @@ def _report(
             note = "Outsourced, but also kept in the trusted folder, because the graph has another use for it"
             notes[note].append(layer_name(sent[id(tensor)]))
     for note, layers in notes.items():
-        warnings.warn(f"{note}: {_some(layers)}.", MosaicWarning, stacklevel=3)
+        warnings.warn(f"{note}: {name_a_few(layers)}.", MosaicWarning, stacklevel=3)
     if not plan.groups:
         message = "No layer is outsourced: the trusted folder holds the whole model."
         warnings.warn(message, MosaicWarning, stacklevel=3)

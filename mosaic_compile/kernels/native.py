@@ -12,7 +12,7 @@ from mosaic_compile.kernels.memory import empty
 from mosaic_compile.kernels.reference import Kernels
 
 _CPU = torch.device("cpu")
-_FEATURE_BITS = {"avx512": 2, "avx2": 1, "portable": 0}
+_FEATURE_BITS = {"vnni": 6, "avx512": 2, "avx2": 1, "portable": 0}
 # Every argument is a size or an address, but for the limit that `encode` takes last.
 _WORD_ARGUMENTS = {
     "limb_product": 15,

@@ -46,8 +46,7 @@ def _candidates(device: torch.device) -> dict[str, Callable[[], Kernels]]:
     if len(routes) == 1:
         warnings.warn(
             "The C++ kernels were not built, so the slower PyTorch kernels are in use. "
-            "Reinstall with a C++17 "
-            f"compiler on the PATH, or set {_OVERRIDE}=torch to accept this.",
+            f"Reinstall with a C++17 compiler on the PATH, or set {_OVERRIDE}=torch to accept this.",
             MosaicWarning,
             stacklevel=3,
         )
@@ -75,7 +74,7 @@ def self_test(kernels: Kernels, device: torch.device) -> None:
         elements[2], elements[3] = 0x7FFF, -0x8000
         small = w[0].clamp(min=-127)
         small[0], small[1] = -127, 127
-        for tokens in (1, 3, 19):
+        for tokens in (1, 3, 21):
             x = w[:, :tokens]
             sums = x.long()[:, None] @ w.long().transpose(1, 2)
             if layout is Layout.RESIDUES:

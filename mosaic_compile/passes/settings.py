@@ -44,11 +44,10 @@ class Settings:
             for pattern in patterns:
                 if not matches([pattern], names):
                     near = difflib.get_close_matches(pattern, names, 3, cutoff=0)
+                    examples = ", ".join(near) or "(this model has no layers)"
                     raise UsageError(
-                        f"The {option} pattern {pattern!r} matches no layer. A pattern is a "
-                        f"glob over the names "
-                        f"in model.named_modules(), such as: "
-                        f"{', '.join(near) or '(this model has no layers)'}."
+                        f"The {option} pattern {pattern!r} matches no layer. "
+                        f"A pattern is a glob over the names in model.named_modules(), such as: {examples}."
                     )
 
 

@@ -140,8 +140,8 @@ class Parameters:
         if self.weakness:
             return f"INSECURE (allow_insecure=True): {self.weakness}"
         return (
-            f"preset {self.preset}: best known attack about 2^{self.security_bits:g} (an "
-            f"unaudited estimate); "
+            f"preset {self.preset}: best known attack about 2^{self.security_bits:g} "
+            "(an unaudited estimate); "
             f"a wrong reply passes with probability at most 2^-{int(self.soundness_bits)}"
         )
 

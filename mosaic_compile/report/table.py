@@ -62,25 +62,25 @@ def render(report: "Explanation") -> str:
         for layer in report.layers
     ]
     outsourced = sum(layer.outsourced and layer.local_work > 0 for layer in report.layers)
+    work = report.client_work / max(1, report.local_work)
+    secrets, masks = in_bytes(report.client_bytes), in_bytes(report.mask_bytes)
+    link = f"{report.round_trip_ms:g} ms a round trip and {report.bandwidth_gbps:g} Gbit/s"
     totals = {
         "Outsourced": f"{outsourced} layers, {report.parameters_outsourced:,} parameters",
-        "Client work": f"{report.client_work / max(1, report.local_work):.2f} ring "
-        f"multiplications for each one saved",
-        "Client memory": f"{in_bytes(report.client_bytes)} of secrets, and up to "
-        f"{in_bytes(report.mask_bytes)} of masks",
+        "Client work": f"{work:.2f} ring multiplications for each one saved",
+        "Client memory": f"{secrets} of secrets, and up to {masks} of masks",
         "Worker memory": f"{in_bytes(report.worker_bytes)}, uploaded once",
         "This call": f"{report.round_trips} round trips, {in_bytes(report.bytes_sent)} sent, "
         f"{in_bytes(report.bytes_received)} received",
-        "Latency": f"{report.predicted_seconds * 1e3:,.1f} ms on the network, at "
-        f"{report.round_trip_ms:g} ms a round "
-        f"trip and {report.bandwidth_gbps:g} Gbit/s; computing comes on top",
+        "Latency": f"{report.predicted_seconds * 1e3:,.1f} ms on the network, at {link}; "
+        "computing comes on top",
     }
     if plain := report.unpadded:
         traffic = report.bytes_sent + report.bytes_received, plain["bytes_sent"] + plain["bytes_received"]
         totals["Padding"] = (
             f"{report.round_trips - plain['round_trips']} more round trips, "
-            f"{traffic[0] / max(1, traffic[1]):.2f}× the "
-            f"traffic, {report.client_work / max(1, plain['client_work']):.2f}× the client's work, "
+            f"{traffic[0] / max(1, traffic[1]):.2f}× the traffic, "
+            f"{report.client_work / max(1, plain['client_work']):.2f}× the client's work, "
             f"{report.worker_bytes / max(1, plain['worker_bytes']):.2f}× the worker's memory"
         )
     return f"{text_table(_HEADINGS, rows, left=(0, 7))}\n\n{labelled(totals | {'Security': report.security})}"

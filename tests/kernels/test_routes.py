@@ -21,23 +21,25 @@ from mosaic_compile.kernels.reference import Kernels
 CPU = torch.device("cpu")
 REFERENCE = Kernels()
 layouts, seeds = st.sampled_from(Layout), st.integers(0, 2**31)
-sizes = st.sampled_from([1, 2, 3, 5, 12, 13, 17, 33, 49, 100])
+sizes = st.sampled_from([1, 2, 3, 5, 10, 11, 20, 21, 33, 49, 100])
 depths = st.sampled_from([1, 2, 3, 63, 64, 65, 511, 513, 1100])
 
 
-@pytest.fixture(scope="module", params=["torch", "portable", "avx2", "avx512", "emulated avx512"])
+@pytest.fixture(scope="module", params=["torch", "portable", "avx2", "avx512", "vnni", "emulated vnni"])
 def kernels(request, tmp_path_factory):
     if request.param == "torch":
         return REFERENCE
     if request.param in native.libraries():
         return native.NativeKernels(request.param, native.libraries()[request.param])
-    if request.param != "emulated avx512" or not shutil.which("g++"):
+    if request.param != "emulated vnni" or not shutil.which("g++"):
         pytest.skip(f"{request.param} cannot run here")
     folder = tmp_path_factory.mktemp("vnni")
     shutil.copy(Path(__file__).with_name("vnni_emulation.h"), folder / "immintrin.h")
     source = Path(native.__file__).with_name("csrc") / "core.cpp"
-    flags = ["-std=c++17", "-O1", "-w", "-Wno-psabi", "-shared", "-fPIC", "-DMOSAIC_AVX512", f"-I{folder}"]
-    subprocess.run(["g++", *flags, source, "-o", folder / "core.so"], check=True)
+    flags = ["-std=c++17", "-O1", "-w", "-Wno-psabi", "-shared", "-fPIC", f"-I{folder}"]
+    subprocess.run(
+        ["g++", *flags, "-DMOSAIC_AVX512", "-DMOSAIC_VNNI", source, "-o", folder / "core.so"], check=True
+    )
     return native.NativeKernels(request.param, str(folder / "core.so"))
 
 
@@ -88,12 +90,24 @@ def test_limb_product_equals_big_integers(kernels, layout, tokens, rows, depth, 
 
 
 @pytest.mark.parametrize("layout", Layout)
-@pytest.mark.parametrize("tokens", [1, 14])
+@pytest.mark.parametrize("tokens", [1, 21])
 def test_a_sum_too_long_for_32_bits(kernels, layout, tokens):
     depth, lowest = 140_001, torch.tensor([-(modulus // 2) for modulus in moduli(layout)], dtype=torch.int8)
     x = lowest[:, None, None].expand(4, tokens, depth)
     expected = centred(elements(layout, x[:, :1, :1]).item() ** 2 * depth, layout.modulus)
     assert (elements(layout, kernels.limb_product(layout, x, x)) == expected).all()
+
+
+@pytest.mark.parametrize("tokens", [4, 32])
+def test_no_pair_of_bytes_saturates(kernels, tokens):
+    """Every two neighbouring activations, reduced or not, meet the largest weights of either sign."""
+    values = torch.arange(-128, 128, dtype=torch.int8)
+    x = torch.cartesian_prod(values, values).view(1, tokens, -1).expand(4, -1, -1)
+    ends = torch.tensor([[-128, -128], [127, 127], [-128, 127], [127, -128]], dtype=torch.int8)
+    w = ends.repeat(8, x.shape[2] // 2).expand(4, -1, -1)
+    sums = x[0].long() @ w[0].long().T
+    expected = torch.stack([centred(sums, prime) for prime in moduli(Layout.RESIDUES)])
+    assert torch.equal(kernels.limb_product(Layout.RESIDUES, x, w).long(), expected)
 
 
 @pytest.mark.parametrize("layout", Layout)

@@ -1,4 +1,4 @@
-// Stands in for <immintrin.h>, so that the AVX-512 route's own code can be tested on any CPU.
+// Stands in for <immintrin.h>, so that the VNNI route's own code can be tested on any CPU.
 #pragma once
 #include <cstdint>
 #include <cstring>

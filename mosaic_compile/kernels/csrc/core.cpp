@@ -22,8 +22,7 @@ template <class Body>
 int for_rows(Size rows, Size work_per_row, Size threads, Body body) {
   int failed = 0;
 #pragma omp parallel for schedule(static) num_threads(threads) \
-    reduction(|                                                \
-              : failed) if (rows > 1 && rows * work_per_row > 16384)
+    reduction(| : failed) if (rows > 1 && rows * work_per_row > 16384)
   for (Size row = 0; row < rows; ++row) failed |= guarded([&] { body(row); });
   return failed;
 }
@@ -37,12 +36,12 @@ void read_row(const void* x, Size is_double, Size offset, Size n, double* to) {
 
 }  // namespace
 
-// Bit 0: AVX2. Bit 1: AVX-512 with VNNI.
+// Bit 0: AVX2. Bit 1: AVX-512. Bit 2: its VNNI instructions.
 EXPORT mosaic_cpu_features() {
 #ifdef __x86_64__
-  const bool vnni = __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl") &&
-                    __builtin_cpu_supports("avx512vnni");
-  return (__builtin_cpu_supports("avx2") ? 1 : 0) | (vnni ? 2 : 0);
+  const bool avx512 = __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl");
+  return (__builtin_cpu_supports("avx2") ? 1 : 0) | (avx512 ? 2 : 0) |
+         (__builtin_cpu_supports("avx512vnni") ? 4 : 0);
 #else
   return 0;
 #endif
@@ -55,21 +54,23 @@ EXPORT mosaic_spin(Size threads, Size rounds) {
 #pragma omp parallel num_threads(threads)
   {
     const int32_t seed = opaque;
-    Vec sums[12], operand = Vec{} + seed, total = {};
-    UNROLL for (int i = 0; i < 12; ++i) sums[i] = operand + i;
-    for (Size round = 0; round < rounds; ++round)
-      UNROLL for (int i = 0; i < 12; ++i) multiply_add<Narrow>(sums[i], operand, operand);
-    UNROLL for (int i = 0; i < 12; ++i) total ^= sums[i];
+    Vec sums[12], operand = Vec{} + seed, parts[] = {operand, operand}, total = {};
+    UNROLL for (int i = 0; i < 12; ++i)
+      sums[i] = operand + i;
+    for (Size round = 0; round < rounds; ++round) UNROLL
+      for (int i = 0; i < 12; ++i) Residues::multiply_add(sums[i], parts, operand);
+    UNROLL for (int i = 0; i < 12; ++i)
+      total ^= sums[i];
 #pragma omp critical
     opaque = lane_sum<uint32_t>(total);
   }
-  return threads * 12 * sizeof(Vec) / sizeof(Narrow);
+  return threads * 12 * sizeof(Vec) / sizeof(Residues::Element);
 #else
   return 0;
 #endif
 }
 
-// The depth must be below 131,072.
+// The depth must be at most 65,536.
 EXPORT mosaic_limb_product(Size threads, Layout layout, Size tokens, Size rows, Size depth, const int8_t* x,
                            Size x_limb, Size x_row, const int8_t* w, Size w_limb, Size w_row, int8_t* out,
                            Size out_limb, Size out_token, Size out_row) {
@@ -85,9 +86,9 @@ EXPORT mosaic_limb_product(Size threads, Layout layout, Size tokens, Size rows, 
     if (layout == RESIDUES) {
       p.terms = {{0, 0, 1}};
       for (int limb = 0; limb < 4; ++limb) {
-        p.x = {{Plane::BYTES, x + limb * x_limb, x_row}};
+        p.x = {{Plane::BYTES, x + limb * x_limb, x_row, int16_t(PRIMES[limb])}};
         p.w = {{Plane::BYTES, w + limb * w_limb, w_row}};
-        multiply<Narrow, uint32_t>(
+        multiply<Residues, uint32_t>(
             p, [&](uint32_t* sums, Size width, Size token, Size count, Size row, Size height) {
               const double prime = PRIMES[limb];
               for (Size i = 0; i < height * width; ++i) sums[i] = int32_t(centred(int32_t(sums[i]), prime));
@@ -101,7 +102,7 @@ EXPORT mosaic_limb_product(Size threads, Layout layout, Size tokens, Size rows, 
       p.w.push_back({Plane::BYTES, w + i * w_limb, w_row});
       for (int j = 0; i + j < 4; ++j) p.terms.push_back({j, i, 1u << 8 * (i + j)});
     }
-    multiply<Narrow, uint32_t>(
+    multiply<Digits, uint32_t>(
         p, [&](uint32_t* sums, Size width, Size token, Size count, Size row, Size height) {
           for (int limb = 0; limb < 4; ++limb) {
             write(limb, sums, width, token, count, row, height);
@@ -127,15 +128,14 @@ EXPORT mosaic_small_product(Size threads, Layout layout, Size tokens, Size rows,
       p.w = {{Plane::BYTES, w, w_row}};
       p.terms = {{0, 0, 1}, {1, 0, 1 << 16}};
     }
-    multiply<int16_t, double>(p,
-                              [&](double* sums, Size width, Size token, Size count, Size row, Size height) {
-                                int32_t* reduced = scratch<int32_t, 4>(ROW_BLOCK * TOKEN_BLOCK);
-                                reduce_row(layout, sums, (height - 1) * width + count, reduced);
-                                for (Size t = 0; t < count; ++t) {
-                                  int32_t* to = out + (token + t) * out_token + row;
-                                  for (Size r = 0; r < height; ++r) to[r] = reduced[r * width + t];
-                                }
-                              });
+    multiply<Words, double>(p, [&](double* sums, Size width, Size token, Size count, Size row, Size height) {
+      int32_t* reduced = scratch<int32_t, 4>(ROW_BLOCK * TOKEN_BLOCK);
+      reduce_row(layout, sums, (height - 1) * width + count, reduced);
+      for (Size t = 0; t < count; ++t) {
+        int32_t* to = out + (token + t) * out_token + row;
+        for (Size r = 0; r < height; ++r) to[r] = reduced[r * width + t];
+      }
+    });
   });
 }
 

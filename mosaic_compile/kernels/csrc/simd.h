@@ -11,13 +11,9 @@
 #include <immintrin.h>
 
 #ifdef MOSAIC_AVX512
-constexpr int LANES = 16;
-constexpr int TILE_ROWS = 12;  // 24 of the 32 registers accumulate.
-using Narrow = int8_t;         // What two int8 operands are multiplied as.
+constexpr int LANES = 16, REGISTERS = 32;
 #else
-constexpr int LANES = 8;
-constexpr int TILE_ROWS = 6;  // 12 of the 16 registers accumulate.
-using Narrow = int16_t;       // AVX2's only byte product saturates, so bytes are widened.
+constexpr int LANES = 8, REGISTERS = 16;
 #endif
 
 typedef int32_t Vec __attribute__((vector_size(LANES * 4)));
@@ -31,21 +27,31 @@ INLINE V load(const void* from) {
 
 INLINE Vec broadcast(const void* from) { return Vec{} + load<int32_t>(from); }
 
-// Adds to each lane of `sum` the dot product of the elements of type E in that lane of `a` and `b`.
-// With bytes, `a` is unsigned.
-template <class E>
-INLINE void multiply_add(Vec& sum, const Vec& a, const Vec& b) {
-#ifdef MOSAIC_AVX512
-  if constexpr (sizeof(E) == 1)
-    sum = (Vec)_mm512_dpbusd_epi32((__m512i)sum, (__m512i)a, (__m512i)b);
-  else
-    sum = (Vec)_mm512_dpwssd_epi32((__m512i)sum, (__m512i)a, (__m512i)b);
+// Adds to each lane of `sum` the dot product of the two 16-bit integers in that lane of `a` and `b`.
+INLINE void add_word_products(Vec& sum, const Vec& a, const Vec& b) {
+#ifdef MOSAIC_VNNI
+  sum = (Vec)_mm512_dpwssd_epi32((__m512i)sum, (__m512i)a, (__m512i)b);
 #else
   // As intrinsics, GCC hoists the multiplications and spills the accumulators.
   Vec product;
-  asm("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0" : "+x"(sum), "=&x"(product) : "x"(a), "x"(b));
+  asm("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0" : "+v"(sum), "=&v"(product) : "v"(a), "v"(b));
 #endif
 }
+
+#ifdef MOSAIC_VNNI
+// The same for four unsigned bytes of `a` and four signed bytes of `b`.
+INLINE void add_byte_products(Vec& sum, const Vec& a, const Vec& b) {
+  sum = (Vec)_mm512_dpbusd_epi32((__m512i)sum, (__m512i)a, (__m512i)b);
+}
+#else
+// The same, but each pair of products saturates at 16 bits, and is then multiplied by its word of `factors`.
+INLINE void add_byte_products(Vec& sum, const Vec& a, const Vec& b, const Vec& factors) {
+  Vec product;
+  asm("vpmaddubsw %3, %2, %1\n\tvpmaddwd %4, %1, %1\n\tvpaddd %1, %0, %0"
+      : "+v"(sum), "=&v"(product)
+      : "v"(a), "v"(b), "v"(factors));
+}
+#endif
 
 // 2 * LANES bytes, as 16-bit integers.
 INLINE Vec widen(const int8_t* from) {
@@ -64,10 +70,10 @@ INLINE Sum lane_sum(const Vec& value) {
   Quad parts[LANES / 4];
   Sums sum{};
   std::memcpy(parts, &value, sizeof value);
-  UNROLL for (const Quad& part : parts) sum += __builtin_convertvector(part, Sums);
+  UNROLL for (const Quad& part : parts)
+    sum += __builtin_convertvector(part, Sums);
   return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }
 #else
 constexpr int LANES = 1;
-using Narrow = int16_t;
 #endif

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import grpc
 
@@ -12,7 +12,7 @@ from mosaic_compile.runtime.transport.endpoint import Endpoint
 from mosaic_compile.runtime.worker import HandshakeError, NoRoomError
 
 T = TypeVar("T")
-Code = grpc.StatusCode
+Code: TypeAlias = grpc.StatusCode
 
 _OPTIONS = [
     ("grpc.enable_retries", 0),

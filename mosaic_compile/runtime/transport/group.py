@@ -108,7 +108,9 @@ class Rank:
         share = self._share(self._shapes[key].rows[0])
         start = max(first_row, share.start)
         own = limbs[:, start - first_row : max(share.stop - first_row, 0)]
-        return self._agree(lambda: own.numel() and self._local.write(str(key), start - share.start, own))
+        return self._agree(
+            lambda: self._local.write(str(key), start - share.start, own) if own.numel() else None
+        )
 
     def _stack(self, key: int, parts: list[int]) -> Exception | None:
         rows = [self._shapes[part].rows[0] for part in parts]

@@ -7,7 +7,7 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NoReturn, TypeVar
+from typing import NoReturn, TypeAlias, TypeVar
 
 import grpc
 
@@ -18,7 +18,7 @@ from mosaic_compile.runtime.transport.store import Store
 from mosaic_compile.runtime.worker import is_out_of_memory
 
 T = TypeVar("T")
-Code = grpc.StatusCode
+Code: TypeAlias = grpc.StatusCode
 
 _TRANSFERS = 32
 """Tensors in transit at once, which bounds the memory that no quota covers."""
