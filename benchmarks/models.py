@@ -45,13 +45,14 @@ def decoder(
     model: Any, prompt: dict[str, torch.Tensor], token: dict[str, torch.Tensor]
 ) -> Callable[[], None]:
     """One decoding step after the prompt, at a context that does not grow."""
-    cache = model(**prompt, use_cache=True).past_key_values
+    cache = model(**prompt, use_cache=True).cache
 
     def step() -> None:
-        model(**token, past_key_values=cache, use_cache=True)
+        model(**token, cache=cache, use_cache=True)
         cache.crop(-1)
 
-    step()
+    for _ in range(3):  # The first steps compile.
+        step()
     return step
 
 

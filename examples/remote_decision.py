@@ -54,7 +54,7 @@ class Classifier:
         prompt += "".join(f"{question(text)} {label}" for text, label in EXAMPLES)
         ids = tokenizer(prompt, return_tensors="pt").input_ids
         self.prompt_tokens = ids.shape[1]
-        self.cache = model(ids, use_cache=True, logits_to_keep=1).past_key_values
+        self.cache = model(ids, use_cache=True, logits_to_keep=1).cache
         # A small model leans to one label whatever it reads. Reviews that say nothing measure by how much.
         self.lean = torch.stack([self.scores(text) for text in ("N/A", "...", "Text")]).mean(0)
 

@@ -1,5 +1,7 @@
 """Activation masks, made ahead in batches under a memory bound, and used once."""
 
+import itertools
+import math
 import threading
 import weakref
 from collections.abc import Sequence
@@ -14,7 +16,10 @@ from mosaic_compile.runtime.forking import ResetOnFork
 MAX_BATCH = 64
 # From here on, making masks when they are needed is as fast as making them in a batch.
 _ON_DEMAND = 16
-_ROW_STEP = 48  # The CPU kernels' block of rows.
+# Work ahead comes in steps of this many columns, which are worth a call's overhead. Layers take their
+# steps at different phases, so that every token meets about as many.
+_STEP = 768
+_phases = itertools.cycle(index / 16 for index in range(16))
 
 
 def token_bytes(parameters: Parameters, rows: int, columns: int) -> int:
@@ -66,12 +71,8 @@ class MaskSupply(Secretive, ResetOnFork):
         self, parameters: Parameters, basis: Tensor, projections: Sequence[Tensor], budget: MaskBudget
     ) -> None:
         super().__init__()
-        self._parameters, self._basis, self._projections, self._budget = (
-            parameters,
-            basis,
-            projections,
-            budget,
-        )
+        self._parameters, self._basis, self._projections = parameters, basis, projections
+        self._budget, self._phase = budget, next(_phases)
         self.token_bytes = token_bytes(parameters, sum(map(len, projections)), len(basis))
         budget.join(self)
 
@@ -106,8 +107,8 @@ class MaskSupply(Secretive, ResetOnFork):
                 return
             self._next = self._next or self._reserve()
             if self._next is not None:
-                due = self._next.columns * (self._ready.count - self._ready.left) // self._ready.count
-                self._next.fill(due + -due % _ROW_STEP)
+                spent = 1 - self._ready.left / self._ready.count
+                self._next.fill(_STEP * int(spent * math.ceil(self._next.columns / _STEP) + self._phase))
 
     def _replace_ready(self) -> None:
         self._ready, self._next = self._next, None

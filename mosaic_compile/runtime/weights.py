@@ -1,10 +1,10 @@
 """Masking a weight once, a block of rows at a time, and what the client keeps of it."""
 
 import dataclasses
-import hashlib
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 
+from cryptography.hazmat.primitives.poly1305 import Poly1305
 from torch import Tensor
 
 from mosaic_compile.errors import MosaicError
@@ -115,6 +115,7 @@ class _Masker(Secretive):
     def __init__(self, source: WeightSource, quantizer: Quantizer) -> None:
         self._key, self._quantizer, self._build = fresh_key(), quantizer, source.build
         self._tensors = [weakref.ref(tensor) for tensor in source.tensors]
+        self._digest_key = fresh_key()
         self._digests: dict[int, bytes] = {}
 
     def matrix(self) -> Tensor:
@@ -130,8 +131,9 @@ class _Masker(Secretive):
         integers, steps = self._quantizer(matrix[rows])
         stream = RandomStream(self._key, f"weight rows from {rows.start}", public.device)
         limbs, secret, noisy = mask_weight_rows(public, stream, integers)
-        # Two different weights under one mask would reveal their difference.
-        digest = hashlib.sha256(limbs.cpu().numpy().data).digest()
+        # Two different weights under one mask would reveal their difference. No digest is ever shown,
+        # so one key can serve them all.
+        digest = Poly1305.generate_tag(self._digest_key, limbs.cpu().numpy().data.cast("B"))
         if self._digests.setdefault(rows.start, digest) != digest:
             raise MosaicError(
                 "A worker needs a weight again, but it has changed since it was masked. "

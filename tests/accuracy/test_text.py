@@ -58,7 +58,7 @@ def test_a_code_page_is_read_when_named_and_never_guessed(read, text, page):
         (b"", None, "is empty"),
         (codecs.BOM_UTF16_LE, None, "is empty"),
         (b" \r\n\t", None, "empty, but for white space"),
-        (gzip.compress(b"words"), None, "gzipped"),
+        (gzip.compress(b"words", mtime=0), None, "gzipped"),
         (b"%PDF-1.7 words", None, "a PDF"),
         (b"one\ntwo\0\1three", None, r"line 2 holds the control character U\+0000"),
         ("Паром".encode("utf-16-le"), None, "another encoding"),

@@ -58,7 +58,6 @@ print(all(callable(getattr(mc, name)) for name in mc.__all__))
         ),
         ({"include": "blocks.*", "exclude": "blocks.0.mlp.?"}, {"head", "blocks.0.mlp.0", "blocks.0.mlp.1"}),
     ],
-    ids=str,
 )
 def test_include_and_exclude(options, local, breaks):
     """With graph breaks, both blocks share one graph."""

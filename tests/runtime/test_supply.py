@@ -78,8 +78,8 @@ def test_masks_stay_within_their_memory_bound(monkeypatch, limit):
 
 
 def test_each_token_does_an_even_share_of_the_refill(monkeypatch):
-    w, work, fill = torch.randn(3072, 3072), [], ActivationMasks.fill
-    layer = bind(small_client(), w)
+    client, weights = small_client(), [torch.randn(3008, 64) for _ in range(16)]
+    layers, work, fill = [bind(client, w) for w in weights], [], ActivationMasks.fill
 
     def counted(self, columns):
         before = self._filled
@@ -89,8 +89,9 @@ def test_each_token_does_an_even_share_of_the_refill(monkeypatch):
     monkeypatch.setattr(ActivationMasks, "fill", counted)
     for _ in range(140):
         work.append(0)
-        layer(w[:1], None, w.dtype)
-    assert set(work) == {2 * 3072}
+        for layer in layers:
+            layer(torch.ones(1, 64), None, torch.float32)
+    assert set(work) == {16 * (3008 + 64)}
 
 
 def test_long_inputs_go_in_bounded_chunks():
