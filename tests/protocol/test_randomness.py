@@ -137,8 +137,9 @@ def test_noise_reaches_both_operands(preset):
         masked, correction = layer.mask(integers)
         return layer.unmask(layer.remote_gemm(masked), masked, correction).double()
 
-    probes = torch.eye(64, dtype=torch.int32).repeat(16, 1) * 100_000  # Averaging takes E_x out.
-    noisy_w = (product(probes).view(16, 64, -1).mean(0) / 100_000).round().T
+    length = 40_000  # Within the default preset's limit, so that no product wraps.
+    probes = torch.eye(64, dtype=torch.int32).repeat(64, 1) * length  # Averaging takes E_x out.
+    noisy_w = (product(probes).view(64, 64, -1).mean(0) / length).round().T
     assert_discrete_gaussian(noisy_w - layer.quantizer(w)[0], 0.5)
     assert_discrete_gaussian(torch.linalg.lstsq(noisy_w, product(x).T).solution.round(), 0.5)
 
