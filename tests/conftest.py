@@ -29,3 +29,9 @@ def fixed_keys(monkeypatch):
         monkeypatch.setattr("mosaic_compile.protocol.sampling._entropy", random.Random(seed).randbytes)
 
     return restart
+
+
+@pytest.fixture
+def same_noise(fixed_keys):
+    """For tests that compare generated tokens, where fresh noise could now and then break a near tie."""
+    fixed_keys()

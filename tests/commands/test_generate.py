@@ -8,6 +8,8 @@ from tiny_models import causal_model
 
 from mosaic_compile.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("same_noise")
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):

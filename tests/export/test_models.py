@@ -21,6 +21,7 @@ from mosaic_compile.cli.main import main
 from mosaic_compile.export.untrusted import read_matrices
 from mosaic_compile.runtime.coverage import linear_weights
 
+pytestmark = pytest.mark.usefixtures("same_noise")
 FLAGS = ["--rank", "64", "--allow-insecure"]
 
 

@@ -12,7 +12,10 @@ from tiny_models import causal_model
 import mosaic_compile as mc
 from mosaic_compile.runtime.coverage import linear_weights
 
-pytestmark = pytest.mark.filterwarnings("error::mosaic_compile.errors.MosaicWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::mosaic_compile.errors.MosaicWarning"),
+    pytest.mark.usefixtures("same_noise"),
+]
 
 
 def linear_parameters(model):

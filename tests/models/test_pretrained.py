@@ -8,6 +8,7 @@ from support import assert_near, small_client
 import mosaic_compile as mc
 from mosaic_compile.runtime.coverage import linear_weights
 
+pytestmark = pytest.mark.usefixtures("same_noise")
 TEXTS = [
     "A small trusted machine holds the model.",
     "The accelerators see only noise, and are caught if they cheat.",

@@ -17,6 +17,7 @@ import mosaic_compile as mc
 from mosaic_compile.kernels.layout import Layout
 from mosaic_compile.runtime.worker import NoRoomError
 
+pytestmark = pytest.mark.usefixtures("same_noise")
 PROMPT = torch.tensor([[5, 9, 2, 7]])
 
 
