@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 from torch._dynamo.eval_frame import OptimizedModule, skip_code
+from torch._dynamo.exc import TorchDynamoException
 
 from mosaic_compile.backend import Backend
 from mosaic_compile.capture.audit import report_unseen
@@ -66,6 +67,26 @@ def compiled_with(model: nn.Module, backend: Callable[..., Any]) -> Iterator[Non
                 module._compiled_call_impl = compiled
 
 
+def call_as_one_graph(model: nn.Module, backend: Callable[..., Any], /, *args: Any, **kwargs: Any) -> bool:
+    """Capture and run one call, unless it breaks the graph: then run nothing, and return False.
+
+    The graph is that of `compiled_with`, but comes a third sooner, with no guards and no wrappers to trace.
+    """
+    if not any(isinstance(value, torch.Tensor) for value in (*args, *kwargs.values())):
+        return False  # Dynamo might skip the outer frame, and reuse the unguarded graphs of inner ones.
+    options: dict[str, Any] = {"guard_filter_fn": lambda guards: [False] * len(guards)}
+    entry = torch.compile(_new_trampoline(type(model)), backend=backend, dynamic=False, options=options)
+    outer, running.model = running.model, model
+    try:
+        with torch._dynamo.error_on_graph_break(True):
+            entry(types.SimpleNamespace(original=model), *args, **kwargs)
+    except TorchDynamoException:
+        return False
+    finally:
+        running.model = outer
+    return True
+
+
 def _wrap(compiler: "_Compiler", root: nn.Module) -> None:
     for module in root.modules():
         holds_matrix = any(tensor.dim() > 1 for tensor in (*module.parameters(), *module.buffers()))
@@ -77,6 +98,11 @@ def _wrap(compiler: "_Compiler", root: nn.Module) -> None:
 
 def _trampoline(forward: "_Forward", /, *args: Any, **kwargs: Any) -> Any:
     return forward.original(*args, **kwargs)
+
+
+def _new_trampoline(kind: type) -> Callable[..., Any]:
+    """Dynamo caches graphs by code object, so each class gets a copy of the trampoline."""
+    return types.FunctionType(_trampoline.__code__.replace(co_name=kind.__name__), globals())
 
 
 class _Compiler:
@@ -103,12 +129,10 @@ class _Compiler:
             report_unseen(backend.client._coverage, root, backend.settings, advice)
 
     def entry(self, kind: type) -> Callable[..., Any]:
-        """Dynamo caches graphs by code object, so each class gets a copy of the trampoline."""
         if kind not in self._compiled:
             backend, dynamic, fullgraph = self._settings
-            function = types.FunctionType(_trampoline.__code__.replace(co_name=kind.__name__), globals())
             self._compiled[kind] = torch.compile(
-                function, backend=backend, dynamic=dynamic, fullgraph=fullgraph
+                _new_trampoline(kind), backend=backend, dynamic=dynamic, fullgraph=fullgraph
             )
         return self._compiled[kind]
 

@@ -17,7 +17,7 @@ from mosaic_compile.capture.audit import local_names, unseen_layers
 from mosaic_compile.capture.limits import stay_below_recompile_limit
 from mosaic_compile.capture.names import matrix_names
 from mosaic_compile.capture.options import read_options
-from mosaic_compile.capture.wrap import compiled_with
+from mosaic_compile.capture.wrap import call_as_one_graph, compiled_with
 from mosaic_compile.errors import UsageError
 from mosaic_compile.kernels.layout import LIMBS
 from mosaic_compile.passes import pipeline, reasons
@@ -53,8 +53,11 @@ def explain(
     model = model._orig_mod if isinstance(model, OptimizedModule) else model
     settings.require_matches(matrix_names(model))
     survey = _Survey(model, client, settings)
-    with compiled_with(model, survey.backend), torch.no_grad():
-        model(*example_inputs, **(example_kwargs or {}))
+    kwargs = example_kwargs or {}
+    with torch.no_grad():
+        if not call_as_one_graph(model, survey.backend, *example_inputs, **kwargs):
+            with compiled_with(model, survey.backend):
+                model(*example_inputs, **kwargs)
     unseen = [
         LayerReport(name=name, shape=(), outsourced=False, reason=reason, calls=0)
         for name, reason in unseen_layers(survey.coverage, model, settings).items()

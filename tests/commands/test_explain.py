@@ -84,6 +84,23 @@ def test_a_compiled_model_is_explained_without_masking_and_stays_compiled():
     assert client.stats().weights_uploaded == 1
 
 
+@pytest.mark.parametrize("breaks", [False, True])
+def test_each_layer_counts_once_with_or_without_a_graph_break(breaks):
+    class Stack(nn.Sequential):
+        def forward(self, x):
+            for layer in self:
+                x = layer(x)
+                if breaks:
+                    torch._dynamo.graph_break()
+            return x
+
+    model = Stack(nn.Linear(8, 16), nn.Linear(16, 8))
+    for tokens in (1, 3):
+        report = mc.explain(model, torch.randn(tokens, 8))
+        assert [(row.name, row.calls) for row in report.layers] == [("0", 1), ("1", 1)]
+        assert (report.round_trips, report.bytes_sent) == (2, 4 * (8 + 16) * tokens)
+
+
 def test_the_command_reads_only_a_configuration(tmp_path, capsys):
     causal_model(num_hidden_layers=1, architectures=["LlamaForCausalLM"]).config.save_pretrained(tmp_path)
     assert (
