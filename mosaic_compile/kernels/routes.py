@@ -74,7 +74,7 @@ def self_test(kernels: Kernels, device: torch.device) -> None:
         elements[2], elements[3] = 0x7FFF, -0x8000
         small = w[0].clamp(min=-127)
         small[0], small[1] = -127, 127
-        for tokens in (1, 3, 21):
+        for tokens in (1, 3, 36):
             x = w[:, :tokens]
             sums = x.long()[:, None] @ w.long().transpose(1, 2)
             if layout is Layout.RESIDUES:

@@ -21,7 +21,7 @@ from mosaic_compile.kernels.reference import Kernels
 CPU = torch.device("cpu")
 REFERENCE = Kernels()
 layouts, seeds = st.sampled_from(Layout), st.integers(0, 2**31)
-sizes = st.sampled_from([1, 2, 3, 5, 10, 11, 20, 21, 33, 49, 100])
+sizes = st.sampled_from([1, 2, 3, 6, 7, 12, 13, 17, 33, 49, 100])
 depths = st.sampled_from([1, 2, 3, 63, 64, 65, 511, 513, 1100])
 
 

@@ -155,31 +155,31 @@ constexpr int TILE_ROWS = REGISTERS == 32    ? 12
                           : Form::PARTS == 1 ? 6
                                              : 4;
 
-template <class Form, class Sum>
+template <class Form, int HALVES, class Sum>
 __attribute__((noinline)) void panel_tile(const typename Form::Element* w, const int32_t* x, Size groups,
                                           const int32_t* offsets, Sum factor, Sum* __restrict sums,
                                           Size width) {
   constexpr int ROWS = TILE_ROWS<Form>, PARTS = Form::PARTS;
-  Vec tile[ROWS][2] = {};
+  Vec tile[ROWS][HALVES] = {};
 #pragma GCC unroll 2
   for (Size g = 0; g < groups; ++g) {
-    Vec halves[2][PARTS];
-    UNROLL for (int h = 0; h < 2; ++h) UNROLL
+    Vec halves[HALVES][PARTS];
+    UNROLL for (int h = 0; h < HALVES; ++h) UNROLL
       for (int i = 0; i < PARTS; ++i) halves[h][i] = load(x + (g * PARTS + i) * PANEL + h * LANES);
     UNROLL for (int r = 0; r < ROWS; ++r) {
       const Vec weight = broadcast(w + r * DEPTH_BLOCK + g * (4 / sizeof *w));
-      UNROLL for (int h = 0; h < 2; ++h)
+      UNROLL for (int h = 0; h < HALVES; ++h)
         Form::multiply_add(tile[r][h], halves[h], weight);
     }
   }
-  Vec kept[ROWS][2];
+  Vec kept[ROWS][HALVES];
   UNROLL for (int r = 0; r < ROWS; ++r) UNROLL
-    for (int h = 0; h < 2; ++h) kept[r][h] = Form::SHIFT ? tile[r][h] - offsets[r] : tile[r][h];
-  int32_t values[ROWS][PANEL];
+    for (int h = 0; h < HALVES; ++h) kept[r][h] = Form::SHIFT ? tile[r][h] - offsets[r] : tile[r][h];
+  int32_t values[ROWS][HALVES * LANES];
   std::memcpy(values, kept, sizeof values);
   for (int r = 0; r < ROWS; ++r)
 #pragma omp simd
-    for (int t = 0; t < PANEL; ++t) sums[r * width + t] += Sum(values[r][t]) * factor;
+    for (int t = 0; t < HALVES * LANES; ++t) sums[r * width + t] += Sum(values[r][t]) * factor;
 }
 
 // Interleaves PANEL tokens, four bytes at a time.
@@ -248,9 +248,10 @@ void multiply_by_panels(const Product& p, Finish finish) {
                 for (Size next = r + panel; next < r + ROWS; next += panels)
                   plane.prefetch(std::min(row + next + (wraps ? ROW_BLOCK : 0), p.rows - 1),
                                  wraps ? 0 : k + DEPTH_BLOCK, DEPTH_BLOCK);
-                panel_tile<Form, Sum>(
-                    w + r * DEPTH_BLOCK, x + ((term.x * blocks + block) * panels + panel) * PACKED,
-                    padded / GROUP, offsets + r, Sum(term.factor), sums + r * width + panel * PANEL, width);
+                const auto tile =
+                    count - panel * PANEL > LANES ? panel_tile<Form, 2, Sum> : panel_tile<Form, 1, Sum>;
+                tile(w + r * DEPTH_BLOCK, x + ((term.x * blocks + block) * panels + panel) * PACKED,
+                     padded / GROUP, offsets + r, Sum(term.factor), sums + r * width + panel * PANEL, width);
               }
           }
         }
@@ -268,7 +269,7 @@ template <class Form, class Sum, class Finish>
 void multiply(const Product& p, Finish finish) {
   const bool bytes = p.w[0].kind == Plane::BYTES;
 #ifdef MOSAIC_SIMD
-  if (!bytes || p.tokens > 5 * PANEL / 8) return multiply_by_panels<Form, Sum>(p, finish);
+  if (!bytes || p.tokens > 3 * LANES / 4) return multiply_by_panels<Form, Sum>(p, finish);
 #endif
   if (bytes) return multiply_by_dots<std::conditional_t<Form::SHIFT == 0, Form, Words>, Sum>(p, finish);
   Product swapped{p.w, p.x, p.terms, p.rows, p.tokens, p.depth, p.threads};
