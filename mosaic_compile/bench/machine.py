@@ -24,7 +24,8 @@ class Machine:
     """From registers with the C++ kernels; otherwise the best rate of a square limb product."""
 
 
-def measure_machine(device: torch.device) -> Machine:
+def measure_machine(device: torch.device, earlier: Machine | None = None) -> Machine:
+    """A shared machine has slow spells, so the limits are never below those of an `earlier` measurement."""
     kernels, memory = kernels_for(device), empty((LIMBS, 16384, 8192), torch.int8, device).fill_(1)
     readers = (
         memory.view(torch.float32).sum,
@@ -39,6 +40,11 @@ def measure_machine(device: torch.device) -> Machine:
     )
     if isinstance(kernels, NativeKernels):
         peak = max(peak, *(kernels.spin(1) * 2**21 / timed(lambda: kernels.spin(2**21)) for _ in range(9)))
+    if earlier:
+        bandwidth, peak = (
+            max(bandwidth, earlier.bytes_per_second),
+            max(peak, earlier.int8_products_per_second),
+        )
     if device.type == "cuda":
         name = torch.cuda.get_device_name(device)
     else:

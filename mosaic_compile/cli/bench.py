@@ -56,6 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
             for cell in measure_layer(size, tokens, device, arguments.seconds):
                 cells.append(cell)
                 advance(1)
+            machine = measure_machine(device, machine)
     print(output.table(cells, machine))
     rows = [dataclasses.asdict(cell) | output.shares(cell, machine) for cell in cells]
     (arguments.output / "bench.json").write_text(

@@ -156,13 +156,14 @@ constexpr int TILE_ROWS = REGISTERS == 32    ? 12
                                              : 4;
 
 template <class Form, int HALVES, class Sum>
-__attribute__((noinline)) void panel_tile(const typename Form::Element* w, const int32_t* x, Size groups,
-                                          const int32_t* offsets, Sum factor, Sum* __restrict sums,
-                                          Size width) {
+__attribute__((noinline)) void panel_tile(const typename Form::Element* w, const int32_t* x,
+                                          const int32_t* ahead, Size groups, const int32_t* offsets,
+                                          Sum factor, Sum* __restrict sums, Size width) {
   constexpr int ROWS = TILE_ROWS<Form>, PARTS = Form::PARTS;
   Vec tile[ROWS][HALVES] = {};
 #pragma GCC unroll 2
   for (Size g = 0; g < groups; ++g) {
+    __builtin_prefetch(ahead + g * (PARTS * PANEL * ROWS / ROW_BLOCK), 0, 2);
     Vec halves[HALVES][PARTS];
     UNROLL for (int h = 0; h < HALVES; ++h) UNROLL
       for (int i = 0; i < PARTS; ++i) halves[h][i] = load(x + (g * PARTS + i) * PANEL + h * LANES);
@@ -211,7 +212,7 @@ void multiply_by_panels(const Product& p, Finish finish) {
   for (Size token = 0; token < p.tokens; token += most) {
     const Size count = std::min(most, p.tokens - token), width = round_up(count, PANEL),
                panels = width / PANEL;
-    int32_t* x = scratch<int32_t, 0>(planes * blocks * panels * PACKED);
+    int32_t* x = scratch<int32_t, 0>((planes * blocks * panels + 1) * PACKED);
 #pragma omp parallel num_threads(p.threads)
     {
 #pragma omp for schedule(static)
@@ -250,8 +251,10 @@ void multiply_by_panels(const Product& p, Finish finish) {
                                  wraps ? 0 : k + DEPTH_BLOCK, DEPTH_BLOCK);
                 const auto tile =
                     count - panel * PANEL > LANES ? panel_tile<Form, 2, Sum> : panel_tile<Form, 1, Sum>;
-                tile(w + r * DEPTH_BLOCK, x + ((term.x * blocks + block) * panels + panel) * PACKED,
-                     padded / GROUP, offsets + r, Sum(term.factor), sums + r * width + panel * PANEL, width);
+                // Likewise, each tile fetches its share of the next panel from the L3 cache.
+                const int32_t* packed = x + ((term.x * blocks + block) * panels + panel) * PACKED;
+                tile(w + r * DEPTH_BLOCK, packed, packed + PACKED + PACKED * r / ROW_BLOCK, padded / GROUP,
+                     offsets + r, Sum(term.factor), sums + r * width + panel * PANEL, width);
               }
           }
         }
